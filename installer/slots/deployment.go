@@ -47,7 +47,8 @@ type Deployment struct {
 type record struct {
 	Version int `json:"version"`
 	Deployment
-	// Keys is every key change that the host has taken up to here.
+	// Keys is every key change that the host had taken when this was staged,
+	// or last confirmed.
 	Keys bundle.KeyChange `json:"keys,omitzero"`
 }
 
@@ -100,8 +101,12 @@ func (h *Host) writeRecord(r record, outline []byte) error {
 	if err := disk.Replace(h.disk, filepath.Join(dir, outlineFile), outline); err != nil {
 		return err
 	}
+	return h.replaceRecord(r)
+}
+
+func (h *Host) replaceRecord(r record) error {
 	r.Version, r.Device, r.Files = stateVersion, "", ""
-	return h.writeJSON(filepath.Join(dir, recordFile), r)
+	return h.writeJSON(filepath.Join(h.deploymentDir(r.ID), recordFile), r)
 }
 
 // A part is an artifact where it was installed.

@@ -2,10 +2,10 @@
 // deployments in them, and which one boots.
 //
 // A deployment is one bootable root: a slot's image plus, where there are any,
-// hotfixes over it. Its record never changes. All that does change is the
-// selection (current, next, previous), which lives where GRUB reads it, so the
-// two cannot disagree. An update prepares a deployment out of sight, syncs it,
-// and then selects it with one write.
+// hotfixes over it. It never changes. What does change is the selection
+// (current, next, previous), which lives where GRUB reads it, so the two cannot
+// disagree. An update prepares a deployment out of sight, syncs it, and then
+// selects it with one write.
 package slots
 
 import (

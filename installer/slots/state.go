@@ -150,7 +150,7 @@ func (s *state) settle() {
 }
 
 // keys returns the key changes of the deployments that have been confirmed,
-// and of base. A rollback thus does not bring a revoked key back.
+// and of base.
 func (s *state) keys(base int64) (all bundle.KeyChange) {
 	for _, id := range []int64{s.selection.Previous.ID, s.selection.Current.ID, base} {
 		if r := s.find(id); r != nil {

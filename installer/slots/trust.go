@@ -102,6 +102,18 @@ func (h *Host) writeTrust(path string, data []byte) error {
 	return explain(disk.Replace(h.disk, path, data))
 }
 
+// inheritKeys matters after a rollback: the release that changed the keys is
+// then the previous one, and the next update removes it.
+func (tx *Tx) inheritKeys(r *record) error {
+	keys := tx.keys(r.ID)
+	// It only ever gains some. With none to gain, even a full disk can confirm.
+	if len(keys.Add) == len(r.Keys.Add) && len(keys.Revoke) == len(r.Keys.Revoke) {
+		return nil
+	}
+	r.Keys = keys
+	return tx.host.replaceRecord(*r)
+}
+
 func mergeKeys(a, b bundle.KeyChange) bundle.KeyChange {
 	add, revoke := slices.Concat(a.Add, b.Add), slices.Concat(a.Revoke, b.Revoke)
 	slices.SortFunc(add, bytes.Compare)

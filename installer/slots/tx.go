@@ -135,6 +135,9 @@ func (tx *Tx) Confirm() error {
 	if tx.phase() != Trial {
 		return tx.Ready()
 	}
+	if err := tx.inheritKeys(tx.find(tx.booted)); err != nil {
+		return explain(err)
+	}
 	booted := tx.find(tx.booted).ref()
 	return tx.choose(bootloader.Selection{Current: booted, Previous: tx.selection.Current}, about(booted, Confirmed, nil))
 }

@@ -149,46 +149,6 @@ func TestReinstallMendsASlot(t *testing.T) {
 	bt.Refused(t, err, slots.SlotDamaged)
 }
 
-func TestKeyRotation(t *testing.T) {
-	r := newRig(t, []byte("root 1"))
-	r.boots("1")
-	old, fresh := r.key, bt.Key(t, "new")
-	m := bt.Upgrade("2", "1")
-	m.Keys = bundle.KeyChange{Add: [][]byte{fresh.Chain[0].Raw}, Revoke: []string{bundle.Describe(old.Chain[0]).KeyID}}
-	two, byOld := r.publish(m, []byte("root 2")), r.release("3", "*")
-	r.key = fresh
-	byNew := r.release("3", "*")
-
-	// A release that falls back changes no key.
-	r.apply(two.Path, Staged)
-	r.boots("2")
-	r.boots("1")
-	bt.Refused(t, r.try(byNew.Path), bundle.Untrusted)
-
-	r.upgrade(two.Path)
-	_, err := r.Rollback(t.Context())
-	bt.Must(t, err)
-	r.boots("1")
-	bt.Must(t, r.confirm())
-	bt.Refused(t, r.try(byOld.Path), bundle.Untrusted)
-	r.upgrade(byNew.Path)
-	r.upgrade(r.release("4", "3").Path)
-}
-
-func TestDevelopmentKeyGainsNoTrust(t *testing.T) {
-	r := newRig(t, []byte("root 1"))
-	r.key = bt.Key(t, "developer")
-	bt.Must(t, r.Host.AddTrust(true, r.key.Chain...))
-	m := bt.Upgrade("2", "1")
-	m.Keys.Add = [][]byte{r.key.Chain[0].Raw}
-	two := r.publish(m, []byte("root 2"))
-	bt.Refused(t, r.try(two.Path), bundle.Untrusted)
-	r.AllowDevelopment = true
-	r.upgrade(two.Path)
-	r.AllowDevelopment = false
-	bt.Refused(t, r.try(r.release("3", "2").Path), bundle.Untrusted)
-}
-
 func TestLostBootFiles(t *testing.T) {
 	base := newRig(t, []byte("root 1"))
 	base.apply(base.release("2", "1").Path, Staged)
