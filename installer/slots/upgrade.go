@@ -97,7 +97,7 @@ func (tx *Tx) CheckSpace(b *bundle.Bundle, download int64) error {
 }
 
 func (h *Host) checkSpace(m bundle.Manifest, s Slot, download int64) error {
-	need, root := download, m.Root().Size
+	need, root := int64(0), m.Root().Size
 	for _, a := range m.With(bundle.RoleFile) {
 		need += a.Size
 	}
@@ -110,16 +110,17 @@ func (h *Host) checkSpace(m bundle.Manifest, s Slot, download int64) error {
 	old, _ := h.disk.List(h.Path(filesDir, string(s)))
 	for _, name := range old {
 		info, _ := h.disk.Stat(h.Path(filesDir, string(s), name))
-		free += info.Used
+		need -= info.Used
 	}
 	switch {
 	case !slot.Device:
-		need, free = need+root, free+slot.Used
+		need += root - slot.Used
 	case root > slot.Size:
 		return fault.New(OutOfSpace, "release %s needs a slot of %s, and %s has %s", m.Release, mib(root), h.slotPath(s), mib(slot.Size)).
 			Then("enlarge it with lvextend, and try again")
 	}
-	if need > free {
+	// The download comes before anything is given up.
+	if need = download + max(need, 0); need > free {
 		return fault.New(OutOfSpace, "release %s needs %s in %s, and %s is free", m.Release, mib(need), h.Path(StorageDir), mib(free)).
 			Then("free some space there, and try again")
 	}

@@ -138,6 +138,20 @@ func TestFullDisk(t *testing.T) {
 	r.boots("2")
 }
 
+// What the idle slot holds is given up only after the download, which must not
+// fill the volume that the VMs are on.
+func TestTheDownloadItselfMustFit(t *testing.T) {
+	r := newRig(t, bt.Noise(1, 200_000))
+	r.upgrade(r.release("2", "1").Path)
+	three := r.publish(bt.Upgrade("3", "2"), bt.Noise(3, 50_000)).Open(t, r.key)
+	tx, err := r.Host.Begin(t.Context())
+	bt.Must(t, err)
+	defer tx.Close()
+	r.disk.SetRoom(30_000)
+	bt.Must(t, tx.CheckSpace(three, 20_000))
+	bt.Refused(t, tx.CheckSpace(three, 50_000), slots.OutOfSpace)
+}
+
 func TestReinstallMendsASlot(t *testing.T) {
 	r := newRig(t, []byte("root 1"))
 	bt.Must(t, disk.Overwrite(r.disk, r.status().Current.Device, []byte("X"), 2))
