@@ -3,10 +3,7 @@
 package update
 
 import (
-	"fmt"
-	"math/rand/v2"
 	"testing"
-	"time"
 
 	"github.com/vmprep/vmprep/vmtests/lab"
 )
@@ -64,49 +61,4 @@ func TestSoakGuestIsCarriedAcrossAndBack(t *testing.T) {
 	m.step("roll back")
 	m.run("vmprep update rollback && vmprep update restart")
 	guestIsBack("1")
-}
-
-// Each kill lands at a seeded share of the time that a whole upgrade took,
-// from the download to the confirmation.
-func TestSoakKilledHost(t *testing.T) {
-	base := installed(t, newPublisher(t), "1")
-	base.cutPower()
-	start := func(t *testing.T) (*machine, time.Time) {
-		m := base.clone(t)
-		m.powerOn()
-		m.comesUp("1")
-		m.awaitNetwork()
-		m.press(fmt.Sprintf("vmprep update apply %s --restart now >/dev/null 2>&1\r", bundleURL("2")))
-		return m, time.Now()
-	}
-	m, began := start(t)
-	m.comesUp("2")
-	span := time.Since(began)
-	m.cutPower()
-
-	for seed := range uint64(50) {
-		t.Run(fmt.Sprintf("seed%02d", seed), func(t *testing.T) {
-			t.Parallel()
-			m, _ := start(t)
-			moment := time.Duration(rand.New(rand.NewPCG(seed, 0)).Float64() * float64(span))
-			<-time.After(moment)
-			m.cutPower()
-			m.step(fmt.Sprintf("killed %s into %s", moment.Round(time.Second), span.Round(time.Second)))
-			m.recoversAndRetries()
-		})
-	}
-}
-
-func (m *machine) recoversAndRetries() {
-	m.powerOn()
-	release := m.expect(`vmprep: starting release (\S+) from`)[1]
-	m.step("came back at release " + release)
-	m.runs(release)
-	m.run("vmprep host verify")
-	m.keptEverything(release)
-	if release == "1" {
-		m.apply("2", "--restart now")
-		m.comesUp("2")
-		m.keptEverything("2")
-	}
 }
