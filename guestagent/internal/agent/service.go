@@ -96,9 +96,12 @@ func (s *resident) await(ctx context.Context, unfinished *protocol.Offer) (proto
 	})
 	back := make(chan protocol.Offer, 1)
 	if unfinished != nil {
+		s.log.Printf("the %s is unfinished; looking for disc %.12s", unfinished.Task, unfinished.Disc)
 		watchers.Go(func() {
 			if _, err := findDisc(ctx, s.sys, unfinished.Disc, resumePatience); err == nil {
 				back <- *unfinished
+			} else if ctx.Err() == nil {
+				s.log.Print(fault.From(err).Explain())
 			}
 		})
 	}
