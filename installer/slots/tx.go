@@ -135,10 +135,11 @@ func (tx *Tx) Confirm() error {
 	if tx.phase() != Trial {
 		return tx.Ready()
 	}
-	if err := tx.inheritKeys(tx.find(tx.booted)); err != nil {
+	r := tx.find(tx.booted)
+	if err := tx.inheritKeys(r); err != nil {
 		return explain(err)
 	}
-	booted := tx.find(tx.booted).ref()
+	booted := r.ref()
 	return tx.choose(bootloader.Selection{Current: booted, Previous: tx.selection.Current}, about(booted, Confirmed, nil))
 }
 

@@ -28,6 +28,7 @@ func (r *rig) rollBackTo(release string) {
 
 func TestAFallbackChangesNoKey(t *testing.T) {
 	r := newRig(t, []byte("root 1"))
+	r.boots("1")
 	two, byOld, byNew := r.rotation()
 	r.apply(two.Path, Staged)
 	r.boots("2")
