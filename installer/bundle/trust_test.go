@@ -108,6 +108,7 @@ func TestTrust(t *testing.T) {
 		"development, allowed":    {byVendor, bundle.Trust{Development: vendor.Chain, AllowDevelopment: true}, ""},
 		"expired":                 {byVendor, bundle.Trust{Production: both, Now: later}, bundle.Expired},
 		"expired, allowed":        {byVendor, bundle.Trust{Production: both, Now: later, AllowExpired: true}, ""},
+		"the clock says 1970":     {byVendor, bundle.Trust{Production: both, Now: time.Unix(0, 0)}, ""},
 		"revoked":                 {byVendor, bundle.Trust{Production: both, Revoked: revoked}, bundle.Untrusted},
 		"revoked, but one is not": {byBoth, bundle.Trust{Production: both, Revoked: revoked}, ""},
 	} {
