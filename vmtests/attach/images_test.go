@@ -73,7 +73,7 @@ func layouts(t *testing.T) string {
 		initrd := kernel.Initramfs(t, builderInit, "virtio_pci", "virtio_blk", "crc32c_generic", "ext4", "xfs", "btrfs",
 			"dm_mod", "vfat", "nls_cp437", "nls_ascii", "nls_utf8")
 		argv := []string{
-			"qemu-system-x86_64", "-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot", "-m", "768", "-accel", "kvm", "-accel", "tcg",
+			"qemu-system-x86_64", "-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot", "-m", "768", "-accel", lab.Accel(),
 			"-kernel", kernel.Vmlinux, "-initrd", initrd, "-append", lab.KernelArgs + " panic=-1 layout_builder",
 			"-drive", "if=virtio,format=raw,snapshot=on,file=" + lab.Lean.Disk(t),
 			"-drive", "if=virtio,format=raw,snapshot=on,file=tools.img",

@@ -1,5 +1,5 @@
 // Package lab runs real guests under a private libvirtd, for the VM tests,
-// the demo and the benchmarks. It uses KVM where there is one, and never
+// the demo and the benchmarks. It uses KVM if that daemon can, and never
 // touches the machine's own libvirt.
 package lab
 

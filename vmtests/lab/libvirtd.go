@@ -64,11 +64,7 @@ func (l *Libvirtd) Start() {
 	}
 	cmd.Env = append(cmd.Env, "XDG_CACHE_HOME="+filepath.Join(l.Dir, "cache"))
 	if os.Geteuid() == 0 {
-		user := &syscall.Credential{Uid: nobody, Gid: nobody}
-		var kvm syscall.Stat_t
-		if syscall.Stat("/dev/kvm", &kvm) == nil {
-			user.Groups = []uint32{kvm.Gid}
-		}
+		user := &syscall.Credential{Uid: nobody, Gid: nobody, Groups: kvmGroups()}
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: user}
 	}
 	l.process = Background(l.t, cmd, filepath.Join(l.Dir, "libvirtd.log"))
@@ -115,13 +111,4 @@ func (l *Libvirtd) TryVirsh(args ...string) (string, error) {
 	cmd.Env = append(os.Environ(), "LC_ALL=C", "LIBVIRT_AUTOSTART=0")
 	out, err := cmd.CombinedOutput()
 	return strings.TrimSpace(string(out)), err
-}
-
-// DomainType is "kvm" where this user can have it, and otherwise "qemu".
-func DomainType() string {
-	const readWrite = 6
-	if syscall.Access("/dev/kvm", readWrite) == nil {
-		return "kvm"
-	}
-	return "qemu"
 }

@@ -70,7 +70,7 @@ func RunNested(t T, program string, args ...string) {
 	}
 	qemu := []string{
 		"-nodefaults", "-display", "none", "-no-reboot",
-		"-accel", map[string]string{"kvm": "kvm", "qemu": "tcg"}[DomainType()], "-cpu", "max", "-m", "3072", "-serial", "stdio",
+		"-accel", Accel(), "-cpu", "max", "-m", "3072", "-serial", "stdio",
 		"-kernel", kernel.Vmlinux, "-append", KernelArgs + " " + HostKernelArgs + " panic=-1 " + nestedMark,
 		"-initrd", kernel.Initramfs(t, nestedInit, "virtio_pci", "9p", "9pnet_virtio", "vhost_vsock", "kvm_amd", "kvm_intel"),
 		"-virtfs", share("root", "/", ",readonly=on"),

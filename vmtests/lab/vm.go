@@ -77,7 +77,7 @@ func (l *Libvirtd) Define(g Guest) *VM {
 		Type, Kernel, Initrd, Overlay, Console, Shell string
 		SCSI                                          bool
 	}{
-		Guest: g, Type: DomainType(), Overlay: vm.Disk, Console: vm.consolePath(), Shell: vm.shellPath(),
+		Guest: g, Type: l.domainType(), Overlay: vm.Disk, Console: vm.consolePath(), Shell: vm.shellPath(),
 		SCSI: slices.ContainsFunc(append(g.Drives, g.Root), func(d Drive) bool { return d.Bus == "scsi" }),
 	}
 	base := g.BootDisk

@@ -69,10 +69,10 @@ func bootDisk(t *testing.T, builder string) string {
 		kernel.CopyModules(t, extra, modules...)
 		lab.RootScript(t, dir, assemble, lab.Bootstrap(t, packages...), kernel.Root, setup, kernel.Version, lab.KernelArgs)
 
-		console := lab.Script(t, dir, `timeout 300 qemu-system-x86_64 -machine accel=kvm:tcg -m 384 \
+		console := lab.Script(t, dir, `timeout 300 qemu-system-x86_64 -accel "$4" -m 384 \
 			-nodefaults -display none -serial stdio -no-reboot -kernel "$1" -initrd "$2" -append "$3 panic=-1" \
 			-drive file=disk.img,format=raw,if=ide,cache=unsafe`,
-			kernel.Vmlinux, kernel.Initramfs(t, installGRUB, "ata_piix", "sd_mod", "crc32c_generic", "ext4"), lab.KernelArgs)
+			kernel.Vmlinux, kernel.Initramfs(t, installGRUB, "ata_piix", "sd_mod", "crc32c_generic", "ext4"), lab.KernelArgs, lab.Accel())
 		if !strings.Contains(console, "GRUB is installed") {
 			t.Fatalf("install GRUB:\n%s", lab.Tail(console, 40))
 		}

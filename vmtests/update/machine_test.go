@@ -58,7 +58,7 @@ func (m *machine) powerOn(extra ...string) {
 	socket := filepath.Join(dir, "console.sock")
 	m.log, m.seen = filepath.Join(dir, "console.log"), 0
 	args := []string{"-accel", "tcg,thread=multi", "-cpu", "qemu64"}
-	if lab.DomainType() == "kvm" {
+	if !lab.Emulated() {
 		args = []string{"-accel", "kvm", "-cpu", "host"}
 	}
 	args = append(args, "-nodefaults", "-display", "none", "-machine", "q35", "-smp", "2", "-m", "2048",

@@ -113,7 +113,8 @@ func (w *work) startScratch(ctx context.Context, disks []vm.ScratchDisk) error {
 	}
 	w.progress("reading the disks in a scratch VM")
 	run, err := w.Hypervisor.StartScratch(ctx, vm.Scratch{
-		Name: scratchPrefix + w.id, Kernel: boot.Kernel, Initrd: boot.Initrd, Cmdline: scratch.Cmdline, MemoryMiB: settings.MemoryMiB,
+		Name: scratchPrefix + w.id, Kernel: boot.Kernel, Initrd: boot.Initrd, Cmdline: scratch.Cmdline,
+		MemoryMiB: settings.MemoryMiB, Emulate: settings.Emulate,
 		Disks: append(disks, vm.ScratchDisk{Serial: protocol.ScratchDiscSerial, Chain: []vm.Layer{{Path: iso, Format: "raw"}}, ReadOnly: true}),
 	})
 	if err == nil {

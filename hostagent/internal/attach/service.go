@@ -77,6 +77,7 @@ type Settings struct {
 	Sources   disc.Sources
 	Kernel    scratch.Kernel
 	MemoryMiB int
+	Emulate   bool
 }
 
 // Deps is the world that a [Service] works in.

@@ -13,6 +13,8 @@ type Scratch struct {
 	Kernel    string `toml:"kernel"`
 	Modules   string `toml:"modules"`
 	MemoryMiB Count  `toml:"memory_mib"`
+	// Emulate keeps the VM off KVM, even where libvirt offers it.
+	Emulate bool `toml:"emulate"`
 }
 
 // scratchMemoryMiB is enough for dracut.
@@ -21,5 +23,7 @@ const scratchMemoryMiB = 1024
 // Attach returns the settings of attach and detach.
 func (c *Config) Attach() attach.Settings {
 	kernel := scratch.Kernel{Image: c.Scratch.Kernel, Modules: c.Scratch.Modules}.OrHosts()
-	return attach.Settings{Sources: c.Sources(), Kernel: kernel, MemoryMiB: cmp.Or(c.Scratch.MemoryMiB.N, scratchMemoryMiB)}
+	return attach.Settings{
+		Sources: c.Sources(), Kernel: kernel, MemoryMiB: cmp.Or(c.Scratch.MemoryMiB.N, scratchMemoryMiB), Emulate: c.Scratch.Emulate,
+	}
 }

@@ -62,6 +62,8 @@ type Scratch struct {
 	Kernel, Initrd, Cmdline string
 	MemoryMiB               int
 	Disks                   []ScratchDisk
+	// Emulate keeps it off KVM, even where there is one.
+	Emulate bool
 }
 
 // A ScratchDisk is one of a [Scratch]'s disks. Only its first layer is written.

@@ -25,7 +25,7 @@ func benchAttach(b *bench) {
 	disk, file := filepath.Join(h.Dir, "disk.qcow2"), filepath.Join(h.Dir, "bench.xml")
 	lab.Must(b, os.WriteFile(file, fmt.Appendf(nil, attachDomain, disk), 0o644))
 	customize := func(args ...string) {
-		lab.RootScript(b, h.Dir, inGuestfsRoot, append([]string{peer, kernel.Version, "virt-customize", "--no-network", "--format", "qcow2", "-a", "/mnt/disk.qcow2"}, args...)...)
+		lab.RootScript(b, h.Dir, inGuestfsRoot, append([]string{peer, kernel.Version, lab.Accel(), "virt-customize", "--no-network", "--format", "qcow2", "-a", "/mnt/disk.qcow2"}, args...)...)
 	}
 	freshDisk := func() {
 		lab.Script(b, h.Dir, `rm -f disk.qcow2; qemu-img convert -f raw -O qcow2 "$1" disk.qcow2; sync disk.qcow2`, image)
@@ -65,12 +65,12 @@ func benchAttach(b *bench) {
 
 // inGuestfsRoot runs a program in the root at $1, with this folder at /mnt.
 const inGuestfsRoot = `exec unshare --mount sh -euc '
-	root=$1 version=$2; shift 2
+	root=$1 version=$2 accel=$3; shift 3
 	mount -t proc proc "$root/proc"
 	mount --bind . "$root/mnt"
-	if [ -e /dev/kvm ]; then touch "$root/dev/kvm"; mount --bind /dev/kvm "$root/dev/kvm"; fi
-	exec chroot "$root" env -i PATH="$PATH" HOME=/root LIBGUESTFS_BACKEND=direct SUPERMIN_KERNEL_VERSION="$version" \
-		SUPERMIN_KERNEL="/boot/vmlinuz-$version" SUPERMIN_MODULES="/lib/modules/$version" "$@"' sh "$@"`
+	if [ "$accel" = kvm ]; then touch "$root/dev/kvm"; mount --bind /dev/kvm "$root/dev/kvm"; fi
+	exec chroot "$root" env -i PATH="$PATH" HOME=/root LIBGUESTFS_BACKEND=direct LIBGUESTFS_BACKEND_SETTINGS="force_$accel" \
+		SUPERMIN_KERNEL_VERSION="$version" SUPERMIN_KERNEL="/boot/vmlinuz-$version" SUPERMIN_MODULES="/lib/modules/$version" "$@"' sh "$@"`
 
 // guestfsRoot returns a Debian root with guestfs-tools. Installed on this
 // machine, they would bring udev, mdadm and LVM's services.

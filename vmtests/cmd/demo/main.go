@@ -13,7 +13,7 @@ import (
 func main() {
 	lab.Main(func(t lab.T) {
 		lab.InstallLists(t, "lab")
-		if lab.DomainType() != "kvm" {
+		if lab.Emulated() {
 			fmt.Println("There is no KVM here, so the guest is emulated and this takes a few minutes.")
 		}
 		host := lab.StartHost(t, "")

@@ -33,7 +33,7 @@ func Scratch(s vm.Scratch, arch string, kvm bool) string {
 
 	// Some distributions need a recent processor, so it gets the best.
 	virt, cpu := "qemu", element(`<cpu mode="maximum"/>`)
-	if kvm {
+	if kvm && !s.Emulate {
 		virt, cpu = "kvm", element(`<cpu mode="host-passthrough"/>`)
 	}
 	machine, console := "virt", "ttyAMA0"
