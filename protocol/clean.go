@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"encoding/json"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -18,6 +19,11 @@ const (
 	maxChanges  = 48
 	maxPackages = 48
 	maxDrivers  = 8
+	maxUnread   = 4
+	maxFindings = 24
+	// findingsRoom is what the rest of the worst receipt leaves of a frame to
+	// each of its two lists of findings, in bytes of JSON.
+	findingsRoom = 5000
 )
 
 // Clean returns m with all that a guest can send bounded in size, and free of
@@ -44,22 +50,18 @@ func (m Message) Clean() Message {
 func (r Receipt) clean() Receipt {
 	r.ID, r.Task, r.Disc = line(r.ID, maxName), line(r.Task, maxName), line(r.Disc, maxPhrase)
 	r.Changes = lines(r.Changes, maxChanges, maxPhrase)
+	r.Warnings = findings(r.Warnings)
 	if f := r.Failure; f != nil {
-		r.Failure = &fault.Error{
-			Code:   line(f.Code, maxName),
-			Cause:  line(f.Cause, maxSentence),
-			Next:   line(f.Next, maxSentence),
-			Output: CleanOutput(f.Output),
-		}
+		r.Failure = new(finding(*f)).WithOutput(CleanOutput(f.Output))
 	}
 	if b := r.Boot; b != nil {
-		r.Boot = &BootProof{Ready: lines(b.Ready, maxDrivers, maxName), Reason: line(b.Reason, maxSentence)}
+		r.Boot = &BootProof{Ready: lines(b.Ready, maxDrivers, maxName), Reason: line(b.Reason, maxSentence), Blockers: findings(b.Blockers)}
 	}
 	if s := r.System; s != nil {
 		r.System = &System{OS: line(s.OS, maxName/4), Arch: line(s.Arch, maxName/4), Formats: lines(s.Formats, 4, maxName/4)}
 	}
 	packages := r.Inventory.Packages
-	r.Inventory = Inventory{OS: line(r.Inventory.OS, maxPhrase)}
+	r.Inventory = Inventory{OS: line(r.Inventory.OS, maxPhrase), Unread: lines(r.Inventory.Unread, maxUnread, maxName)}
 	for _, p := range packages[:min(len(packages), maxPackages)] {
 		r.Inventory.Packages = append(r.Inventory.Packages, Package{
 			Name:    line(p.Name, 2*maxName),
@@ -69,6 +71,28 @@ func (r Receipt) clean() Receipt {
 		})
 	}
 	return r
+}
+
+func finding(f fault.Error) fault.Error {
+	return fault.Error{Code: line(f.Code, maxName), Cause: line(f.Cause, maxSentence), Next: line(f.Next, maxSentence)}
+}
+
+// MoreFindings is the code that ends a list of findings that was cut short.
+const MoreFindings fault.Code = "MORE_FINDINGS"
+
+// findings keeps as many as fit, and says so if that is not all.
+func findings(all []fault.Error) []fault.Error {
+	var kept []fault.Error
+	room := findingsRoom
+	for i, f := range all {
+		f = finding(f)
+		encoded, _ := json.Marshal(f) // It holds only strings.
+		if room -= len(encoded) + len(","); room < 0 || i == maxFindings {
+			return append(kept, fault.Error{Code: MoreFindings, Cause: "there are more findings than a report has room for", Next: "read the rest with `vmprep log`"})
+		}
+		kept = append(kept, f)
+	}
+	return kept
 }
 
 // CleanOutput returns the end of a program's output, where the reason for a

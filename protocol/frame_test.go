@@ -84,14 +84,21 @@ func TestSizeCap(t *testing.T) {
 
 func TestTheWorstReceiptFitsOnceCleaned(t *testing.T) {
 	long := strings.Repeat(`"`, 1<<16) // JSON doubles each of these.
+	many := slices.Repeat([]fault.Error{{Code: "A", Cause: long[:100], Output: long}}, 500)
 	r := &Receipt{
-		ID: long, Task: Task(long), Disc: Digest(long), Changes: slices.Repeat([]string{long}, 500),
+		Warnings: many,
+		ID:       long, Task: Task(long), Disc: Digest(long), Changes: slices.Repeat([]string{long}, 500),
 		Failure:   &fault.Error{Code: fault.Code(long), Cause: long, Next: long, Output: long},
 		System:    &System{OS: long, Arch: long, Formats: slices.Repeat([]Format{Format(long)}, 500)},
-		Boot:      &BootProof{Ready: slices.Repeat([]Driver{Driver(long)}, 500), Reason: long},
-		Inventory: Inventory{OS: long, Packages: slices.Repeat([]Package{{Name: long, Version: long, Format: Format(long), Family: long}}, 500)},
+		Boot:      &BootProof{Ready: slices.Repeat([]Driver{Driver(long)}, 500), Reason: long, Blockers: many},
+		Inventory: Inventory{OS: long, Unread: slices.Repeat([]string{long}, 500), Packages: slices.Repeat([]Package{{Name: long, Version: long, Format: Format(long), Family: long}}, 500)},
 	}
-	frameOf(t, Message{Receipt: r}.Clean())
+	once := Message{Receipt: r}.Clean()
+	frameOf(t, once)
+	// The guest cleans it, and then the host.
+	if w := once.Clean().Receipt.Warnings; !slices.Equal(w, once.Receipt.Warnings) || w[0].Code != "A" || w[len(w)-1].Code != MoreFindings {
+		t.Errorf("the warnings became %v", w)
+	}
 }
 
 func TestCleanStripsWhatDrivesATerminal(t *testing.T) {

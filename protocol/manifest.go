@@ -70,6 +70,15 @@ type Plan struct {
 	Remove []string `json:"remove,omitempty"`
 	// WarnSeconds is how long logged-in users have before the power-off.
 	WarnSeconds int `json:"warn_seconds,omitempty"`
+	// NICNames settle which network card has which name in a Linux guest.
+	NICNames []NICName `json:"nic_names,omitempty"`
+}
+
+// A NICName gives the card with a MAC address the name that its guest's
+// settings know it by.
+type NICName struct {
+	MAC  string `json:"mac"` // In lower case, with colons.
+	Name string `json:"name"`
 }
 
 // A File is one file on the disc.

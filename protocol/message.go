@@ -90,8 +90,10 @@ type Receipt struct {
 	// Failure is nil if the run succeeded.
 	Failure *fault.Error `json:"failure,omitempty"`
 	// Changes lists what the run changed, one phrase each.
-	Changes   []string  `json:"changes,omitempty"`
-	Inventory Inventory `json:"inventory"`
+	Changes []string `json:"changes,omitempty"`
+	// Warnings are what an operator should see to, though the run went on.
+	Warnings  []fault.Error `json:"warnings,omitempty"`
+	Inventory Inventory     `json:"inventory"`
 	// Resident means that the service will start at the next boot and will
 	// have a channel, so that silence then is a failure.
 	Resident bool `json:"resident,omitempty"`
@@ -113,6 +115,9 @@ type Ack struct {
 type Inventory struct {
 	OS       string    `json:"os,omitempty"` // For people, as "Debian GNU/Linux 12".
 	Packages []Package `json:"packages,omitempty"`
+	// Unread names each package database that could not be looked into, so
+	// that a short list is not taken for a clean guest.
+	Unread []string `json:"unread,omitempty"`
 }
 
 // A Package is the agent, a payload, or another hypervisor's tool.
@@ -154,4 +159,6 @@ type BootProof struct {
 	Ready []Driver `json:"ready,omitempty"`
 	// Reason says why any driver is missing from Ready.
 	Reason string `json:"reason,omitempty"`
+	// Blockers are the findings behind Reason, which may have been cut short.
+	Blockers []fault.Error `json:"blockers,omitempty"`
 }

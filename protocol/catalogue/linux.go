@@ -16,6 +16,8 @@ type Linux struct {
 	// Except spares packages that Packages would match.
 	Except   []string  `toml:"except"`
 	Tarballs []Tarball `toml:"tarball"`
+	// SharedFolders are the filesystem types that only its hypervisor can serve.
+	SharedFolders []string `toml:"shared_folders"`
 }
 
 // A Tarball is an install that no package manager knows of.
@@ -42,6 +44,8 @@ func (l Linux) extend(more Linux) Linux {
 		Packages: slices.Concat(l.Packages, more.Packages),
 		Except:   slices.Concat(l.Except, more.Except),
 		Tarballs: slices.Concat(l.Tarballs, more.Tarballs),
+
+		SharedFolders: slices.Concat(l.SharedFolders, more.SharedFolders),
 	}
 }
 

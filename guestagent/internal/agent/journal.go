@@ -46,6 +46,7 @@ type journal struct {
 	Reboots int             `json:"reboots,omitempty"`
 
 	Changes  []string            `json:"changes,omitempty"`
+	Warnings []fault.Error       `json:"warnings,omitempty"`
 	Resident bool                `json:"resident,omitempty"`
 	Boot     *protocol.BootProof `json:"boot,omitempty"`
 	Failure  *fault.Error        `json:"failure,omitempty"`

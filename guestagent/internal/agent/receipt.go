@@ -47,6 +47,7 @@ func (r *run) deliver(ctx context.Context) protocol.Ack {
 		Disc:      j.Disc,
 		Failure:   j.Failure,
 		Changes:   j.Changes,
+		Warnings:  j.Warnings,
 		Inventory: inv,
 		// A receipt that arrives has proved the channel.
 		Resident: j.Resident && (r.sys.KeepsChannel == nil || r.sys.KeepsChannel()),

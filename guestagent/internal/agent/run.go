@@ -63,7 +63,7 @@ type run struct {
 	locked    bool
 	stayUp    bool
 
-	mu      sync.Mutex // For journal.Changes.
+	mu      sync.Mutex // For journal.Changes and journal.Warnings.
 	journal journal
 }
 
@@ -98,7 +98,7 @@ func Run(ctx context.Context, sys *System, o Options) (err error) {
 	defer r.link.Close()
 	earlier := readJournal(sys.StateDir)
 	r.journal = earlier.next(r.disc.digest, o.Task, o.Job, time.Now())
-	r.job = Job{Task: o.Task, Plan: r.disc.manifest.Plan, Resumed: earlier.interrupted(), Progress: r.progress, Changed: r.changed}
+	r.job = Job{Task: o.Task, Plan: r.disc.manifest.Plan, Resumed: earlier.interrupted(), Progress: r.progress, Changed: r.changed, Warn: r.addWarning}
 	if failure := cmp.Or(stage.Unwritable(dirErr), earlier.checkVersion(sys.StateDir)); failure != nil {
 		r.log = log.New(io.Discard, "", 0)
 		r.reportFailure(ctx, failure)
@@ -236,6 +236,15 @@ func (r *run) changed(phrase string) {
 	}
 	r.mu.Unlock()
 	r.progress(phrase)
+}
+
+func (r *run) addWarning(w *fault.Error) {
+	r.mu.Lock()
+	if !slices.ContainsFunc(r.journal.Warnings, func(o fault.Error) bool { return o.Cause == w.Cause }) {
+		r.journal.Warnings = append(r.journal.Warnings, *w)
+	}
+	r.mu.Unlock()
+	r.progress("warning: " + w.Explain())
 }
 
 func (r *run) say(line string) {

@@ -40,6 +40,7 @@ func (r *run) steps() []Step {
 		[]Step{{Name: "remove", Run: r.sys.Tools.Remove}},
 		only(len(r.payloadFiles()) > 0, Step{Name: "payloads", Run: r.sys.Payloads.Install}),
 		r.sys.AfterPayloads,
+		only(r.job.Plan.Platform < bootSafePlatform && r.sys.MendSettings != nil, Step{Name: "mend-settings", Run: r.sys.MendSettings}),
 		only(r.job.Plan.Platform >= bootSafePlatform, Step{Name: "boot-safety", Run: r.bootSafety, Always: true}),
 		[]Step{
 			{Name: "warn", Run: r.warn, Always: true},

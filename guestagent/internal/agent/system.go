@@ -13,6 +13,7 @@ import (
 	"github.com/vmprep/vmprep/guestagent/internal/link"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/catalogue"
+	"github.com/vmprep/vmprep/protocol/fault"
 )
 
 // A System is one operating system's part of the agent.
@@ -55,6 +56,9 @@ type System struct {
 	// BootSafety readies the guest for platform 3. What it cannot do is a
 	// reason in the proof, never a failed run.
 	BootSafety func(ctx context.Context, job *Job) protocol.BootProof
+	// MendSettings takes the place of BootSafety below platform 3. It mends
+	// what broke when the guest left its old hypervisor, and warns of the rest.
+	MendSettings func(ctx context.Context, job *Job) error
 	// KeepsChannel reports whether the service will have a channel after the
 	// next boot, where a run can take its driver away.
 	KeepsChannel func() bool
@@ -104,6 +108,8 @@ type Job struct {
 	Progress func(detail string)
 	// Changed records, in a phrase, a change that has been made.
 	Changed func(phrase string)
+	// Warn records what the operator should see to. The run goes on.
+	Warn func(*fault.Error)
 }
 
 // Tools finds and removes other hypervisors' tools.

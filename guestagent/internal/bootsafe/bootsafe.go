@@ -1,25 +1,30 @@
 //go:build linux
 
-// Package bootsafe makes a Linux guest able to boot on virtio disks and
-// network cards, and checks that it can.
+// Package bootsafe makes a Linux guest able to come back the same on other
+// hardware: with its disks, its network cards' names and its identity.
 //
-// It plans everything before it changes anything, and a guest that it cannot
-// make safe is left as it is. Each change is complete in itself and also suits
-// the old hardware, so a power cut at any point leaves a guest that boots, and
-// a second run finishes the work.
+// The work is the table of rules in rules.go. Each rule reads the guest's files,
+// stages the edits that mend what it can, and reports the rest as findings. A
+// blocker is a finding that rules out virtio; a warning rules out nothing. All
+// the rules run before any file changes, so every finding is reported at once.
+//
+// Each change is complete in itself and also suits the old hardware, so a power
+// cut at any point leaves a guest that boots, and a second run finishes the work.
 package bootsafe
 
 import (
 	"context"
 	"fmt"
-	"slices"
+	"strings"
 
+	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/protocol"
+	"github.com/vmprep/vmprep/protocol/catalogue"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
-// The codes that a proof's reason starts with; docs/boot-safety.md explains them.
+// The codes of findings; docs/boot-safety.md explains them.
 const (
 	unreadable    fault.Code = "BOOT_UNREADABLE"
 	unknownLoader fault.Code = "BOOT_LOADER_UNKNOWN"
@@ -37,9 +42,23 @@ type Guest struct {
 	// run in a chroot, and need /dev, /proc and /sys mounted there.
 	Root  string
 	Facts Facts
+	// Removed has the families of tools that the guest is losing.
+	Removed catalogue.Catalogue
+	// NICNames are the operator's word on which card has which name.
+	NICNames []protocol.NICName
 	// Progress is told of slow work as it starts, and Changed of each change
 	// once it is durable.
 	Progress, Changed func(phrase string)
+	// Warn, if it is set, is told of each finding that is not in a proof.
+	Warn func(*fault.Error)
+}
+
+// For returns the guest at this process's root, as a job is to leave it.
+func For(job *agent.Job, facts Facts) Guest {
+	return Guest{
+		Root: "/", Facts: facts, Removed: job.Catalogue, NICNames: job.Plan.NICNames,
+		Progress: job.Progress, Changed: job.Changed, Warn: job.Warn,
+	}
 }
 
 // Facts describe the hardware that the guest boots on today, in its own names.
@@ -52,92 +71,71 @@ type Facts struct {
 	Modules []string
 }
 
-// Prepare makes the guest ready for platform 3 as far as it safely can.
+// running reports whether the facts come from the guest's own kernel.
+func (f Facts) running() bool { return f.Cmdline != "" }
+
+// Mend readies the guest for its next boot on the disks and cards that it has
+// now. Nothing can be ruled out there, so every finding is a warning.
+func (g Guest) Mend(ctx context.Context) { g.mend(ctx, newSystem(g.Root)) }
+
+func (g Guest) mend(ctx context.Context, sys system) {
+	p := g.plan(ctx, sys, false)
+	p.block(p.apply(ctx))
+	g.warnOf(append(p.blockers, p.warnings...))
+}
+
+// Prepare makes the guest ready for platform 3. If anything blocks that, it
+// changes only what [Guest.Mend] would.
 func (g Guest) Prepare(ctx context.Context) protocol.BootProof {
 	return g.prepare(ctx, newSystem(g.Root))
 }
 
 func (g Guest) prepare(ctx context.Context, sys system) protocol.BootProof {
-	p, err := makePlan(ctx, sys, g.Facts)
-	if err == nil {
-		err = g.apply(ctx, sys, p)
+	dropEdits := sys.Savepoint()
+	p := g.plan(ctx, sys, true)
+	if blockers := p.blockers; len(blockers) > 0 {
+		dropEdits()
+		stay := g.plan(ctx, sys, false)
+		stay.warn(stay.apply(ctx))
+		g.warnOf(stay.warnings)
+		return g.proof(nil, blockers)
 	}
-	if err != nil {
-		return refusal(err)
+	g.warnOf(p.warnings)
+	if p.block(p.apply(ctx)); len(p.blockers) > 0 {
+		return g.proof(nil, p.blockers)
 	}
-	proof := protocol.BootProof{Ready: p.ready}
-	if p.shortfall != nil {
-		proof.Reason = fault.From(p.shortfall).Explain()
-	}
-	return proof
+	return g.proof(p.ready, p.shortfalls)
 }
 
-func refusal(err error) protocol.BootProof {
-	e := fault.From(err)
-	if e.Code == fault.Internal {
-		e = fault.New(unreadable, "check how the guest boots: %w", err).Then("repair it, and run the prep again")
+func (g Guest) warnOf(findings []fault.Error) {
+	for i := range findings {
+		if g.Warn != nil {
+			g.Warn(&findings[i])
+		}
 	}
-	return protocol.BootProof{Reason: e.Explain()}
 }
 
-// A plan is all that has to change.
-type plan struct {
-	edits    []edit
-	rebuilds []kernel
-	// ready holds once the plan is applied. shortfall says why it is not all.
-	ready     []protocol.Driver
-	shortfall error
-}
-
-func makePlan(ctx context.Context, sys system, facts Facts) (plan, error) {
-	var p plan
-	kernels, err := findKernels(sys)
-	if err != nil {
-		return p, err
+// proof also sends each blocker as progress, since a receipt has room for few.
+func (g Guest) proof(ready []protocol.Driver, blockers []fault.Error) protocol.BootProof {
+	var reasons []string
+	for _, b := range blockers {
+		reasons = append(reasons, b.Explain())
+		g.Progress(b.Explain())
 	}
-	bare, err := checkLoader(sys, kernels, facts.Cmdline)
-	if err != nil {
-		return p, err
-	}
-	if err := checkHazards(sys, facts); err != nil {
-		return p, err
-	}
-	if p.edits, err = planNames(sys, facts.Disks, bare); err != nil {
-		return p, err
-	}
-	pins, err := planPins(sys, facts.NICs)
-	if err != nil {
-		return p, err
-	}
-	p.ready, p.shortfall = availableDrivers(kernels, bare)
-	if !slices.Contains(p.ready, protocol.VirtioBlock) && !slices.Contains(p.ready, protocol.VirtioSCSI) {
-		return p, p.shortfall
-	}
-	if p.rebuilds, err = planRebuilds(ctx, sys, kernels, p.ready); err != nil {
-		return p, err
-	}
-	settings, err := planBuilders(sys, p.rebuilds, p.ready)
-	if err != nil {
-		return p, err
-	}
-	p.edits = slices.Concat(p.edits, pins, settings)
-	return p, checkSpace(sys, p.rebuilds)
+	return protocol.BootProof{Ready: ready, Reason: strings.Join(reasons, ". "), Blockers: blockers}
 }
 
 // apply rebuilds last, because an initramfs holds copies of the edited files.
-func (g Guest) apply(ctx context.Context, sys system, p plan) error {
-	for _, e := range p.edits {
-		if err := sys.commit(e); err != nil {
-			return fault.New(notWritten, "%w", err).Then("check that it has room and is writable, and run the prep again")
-		}
-		g.Changed(e.summary + " in " + e.path)
+func (p *plan) apply(ctx context.Context) error {
+	if err := p.sys.Commit(p.Changed); err != nil {
+		return fault.New(notWritten, "%w", err).Then("check that it has room and is writable, and run the prep again")
 	}
 	for _, k := range p.rebuilds {
-		g.Progress("rebuilding the initramfs of " + k.version)
-		if err := rebuild(ctx, sys, k, p.ready, g.Facts.Modules); err != nil {
+		p.Progress("rebuilding the initramfs of " + k.version)
+		if err := rebuild(ctx, p.sys, k, p.ready, p.Facts.Modules); err != nil {
 			return err
 		}
-		g.Changed(fmt.Sprintf("rebuilt %s for virtio, and kept the old one as *%s", k.image, oldSuffix))
+		p.Changed(fmt.Sprintf("rebuilt %s for virtio, and kept the old one as *%s", k.image, oldSuffix))
 	}
 	return nil
 }

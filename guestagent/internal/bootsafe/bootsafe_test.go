@@ -14,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
@@ -42,7 +43,7 @@ func TestPrepare(t *testing.T) {
 		"/var/lib/initramfs-tools/2":    fmt.Sprintf("%x  /boot/initrd.img-2\n", sha1.Sum([]byte(image))),
 	})
 	for _, name := range []string{"/etc/fstab", "/boot/grub/grub.cfg", "/etc/initramfs-tools/modules"} {
-		want[backupDir+name] = before[name]
+		want[rootfs.BackupDir+name] = before[name]
 	}
 	compare(t, g.files(), want)
 	for _, name := range private {

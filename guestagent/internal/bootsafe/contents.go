@@ -38,7 +38,7 @@ type contents struct {
 }
 
 func readImage(ctx context.Context, sys system, name, version string) (contents, error) {
-	f, err := sys.open(name)
+	f, err := sys.Open(name)
 	if err != nil {
 		return contents{}, err
 	}

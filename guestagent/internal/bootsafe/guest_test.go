@@ -16,6 +16,8 @@ import (
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/protocol"
+	"github.com/vmprep/vmprep/protocol/catalogue"
+	"github.com/vmprep/vmprep/protocol/fault"
 )
 
 // A tree maps a guest's paths to contents, or to "-> target" for a link.
@@ -97,11 +99,12 @@ menuentry one {
 // the real ones.
 type fakeGuest struct {
 	Guest
-	t       *testing.T
-	free    int64
-	build   func(version string) (image string, err error)
-	built   []string
-	changes []string
+	t        *testing.T
+	free     int64
+	build    func(version string) (image string, err error)
+	built    []string
+	changes  []string
+	warnings []string
 }
 
 func newGuest(t *testing.T) *fakeGuest {
@@ -116,6 +119,8 @@ func newGuest(t *testing.T) *fakeGuest {
 		},
 		Progress: func(string) {},
 		Changed:  func(phrase string) { g.changes = append(g.changes, phrase) },
+		Warn:     func(w *fault.Error) { g.warnings = append(g.warnings, w.Explain()) },
+		Removed:  catalogue.Default(),
 	}
 	g.build = func(version string) (string, error) { return imageOf(version, allModules).cpio(), nil }
 	g.put(tree{
@@ -153,16 +158,20 @@ func (g *fakeGuest) files() tree {
 	return files
 }
 
-func (g *fakeGuest) run() protocol.BootProof {
+// run readies the guest for platform 3, and stay for the platform that it is on.
+func (g *fakeGuest) run() protocol.BootProof { return g.prepare(g.t.Context(), g.system()) }
+func (g *fakeGuest) stay()                   { g.mend(g.t.Context(), g.system()) }
+
+func (g *fakeGuest) system() system {
 	sys := newSystem(g.Root)
 	sys.free = func(string) (int64, error) { return g.free, nil }
 	sys.run = func(_ context.Context, _ io.Reader, _ io.Writer, argv ...string) error {
 		g.built = append(g.built, strings.Join(argv, " "))
 		image, err := g.build(argv[3])
-		must(g.t, os.WriteFile(sys.local(argv[2]), []byte(image), 0o600))
+		must(g.t, os.WriteFile(sys.Local(argv[2]), []byte(image), 0o600))
 		return err
 	}
-	return g.prepare(g.t.Context(), sys)
+	return sys
 }
 
 func (g *fakeGuest) wantReady() {

@@ -3,6 +3,7 @@
 package bootsafe
 
 import (
+	"context"
 	"path"
 	"regexp"
 	"strings"
@@ -52,28 +53,6 @@ var diskHazards = []hazard{
 	},
 }
 
-func nicHazards(nics []NIC) []hazard {
-	var list []hazard
-	for _, nic := range nics {
-		if nic.Driver == "virtio_net" {
-			continue
-		}
-		list = append(list, hazard{
-			[]string{"/etc/netplan/*.yaml", "/etc/systemd/network/*.network", "/etc/NetworkManager/system-connections/*"},
-			matching(`(?im)^[^#\n]*\bdriver\s*[=:].*\b` + regexp.QuoteMeta(nic.Driver) + `\b`),
-			nicName, "match the card by its name or MAC address",
-		})
-		if nic.Name == "" { // No pin can keep a name that a driver gives it.
-			list = append(list, hazard{
-				[]string{"/etc/systemd/network/*.link", "/etc/udev/rules.d/*.rules"},
-				matching(`(?im)^[^#\n]*(_|\b)drivers?\}?\s*=.*\b` + regexp.QuoteMeta(nic.Driver) + `\b`),
-				nicName, "match the card by its MAC address",
-			})
-		}
-	}
-	return list
-}
-
 // hazardIn returns the finder for a file that a disk hazard covers, or nil.
 func hazardIn(name string) func(text string) string {
 	for _, h := range diskHazards {
@@ -105,22 +84,23 @@ func lvmFilter(text string) string {
 
 var lvmBusName = regexp.MustCompile(`\b([shv]|xv)d[a-z]{0,2}\d*\b|by-path|by-id/(ata|scsi|wwn|virtio)`)
 
-func checkHazards(sys system, facts Facts) error {
-	if arg := blockedDriver(facts.Cmdline); arg != "" {
+func (p *plan) checkHazards(context.Context) error {
+	p.findHazards(diskHazards)
+	if arg := blockedDriver(p.Facts.Cmdline); arg != "" {
 		return fault.New(noDriver, "the kernel was started with %s", arg).
 			Then("remove that argument, restart the guest, and run the prep again")
 	}
-	for _, h := range append(nicHazards(facts.NICs), diskHazards...) {
-		for _, name := range sys.glob(h.patterns...) {
-			data, err := sys.read(name)
-			if err != nil {
-				return err
-			}
-			if found := h.find(string(data)); found != "" {
+	return nil
+}
+
+func (p *plan) findHazards(hazards []hazard) {
+	for _, h := range hazards {
+		p.each(h.patterns, func(name, text string) error {
+			if found := h.find(text); found != "" {
 				return fault.New(h.code, "%s has `%.120s`, which would not work on virtio", name, oneLine(found)).
 					Then("%s, and run the prep again", h.next)
 			}
-		}
+			return nil
+		})
 	}
-	return nil
 }

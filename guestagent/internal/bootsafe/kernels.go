@@ -4,6 +4,7 @@ package bootsafe
 
 import (
 	"cmp"
+	"context"
 	"path"
 	"slices"
 	"strings"
@@ -33,44 +34,41 @@ type kernel struct {
 	contents contents
 }
 
-func findKernels(sys system) ([]kernel, error) {
-	var kernels []kernel
-	for _, file := range sys.glob("/boot/vmlinuz-*", "/boot/vmlinux-*", "/boot/Image-*") {
+func (p *plan) findKernels(context.Context) error {
+	for _, file := range p.sys.Glob("/boot/vmlinuz-*", "/boot/vmlinux-*", "/boot/Image-*") {
 		_, version, _ := strings.Cut(path.Base(file), "-")
 		dir := path.Join("/lib/modules", version)
 		// A menu entry for a kernel without modules is refused by checkLoader.
-		if !sys.exists(dir) || slices.ContainsFunc(kernels, func(k kernel) bool { return k.version == version }) {
+		if !p.sys.Exists(dir) || slices.ContainsFunc(p.kernels, func(k kernel) bool { return k.version == version }) {
 			continue
 		}
-		k, err := readKernel(sys, version, dir)
-		if err != nil {
-			return nil, err
-		}
-		kernels = append(kernels, k)
+		k, err := readKernel(p.sys, version, dir)
+		p.block(err)
+		p.kernels = append(p.kernels, k)
 	}
-	if len(kernels) == 0 {
-		return nil, fault.New(unknownLoader, "/boot holds no kernel that has its modules in /lib/modules").
+	if len(p.kernels) == 0 {
+		return fault.New(unknownLoader, "/boot holds no kernel that has its modules in /lib/modules").
 			Then("mount /boot, or stay on platform 2")
 	}
-	return kernels, nil
+	return nil
 }
 
 func readKernel(sys system, version, dir string) (kernel, error) {
 	k := kernel{version: version, builtin: map[string]bool{}, needs: map[string][]string{}}
 	// As Debian, Red Hat and SUSE name it.
 	for _, name := range []string{"initrd.img-" + version, "initramfs-" + version + ".img", "initrd-" + version} {
-		if name = path.Join("/boot", name); sys.exists(name) {
+		if name = path.Join("/boot", name); sys.Exists(name) {
 			k.image = cmp.Or(k.image, name)
 		}
 	}
-	builtin, err := sys.read(path.Join(dir, "modules.builtin"))
+	builtin, err := sys.Read(path.Join(dir, "modules.builtin"))
 	if err != nil {
 		return k, err
 	}
 	for file := range strings.FieldsSeq(string(builtin)) {
 		k.builtin[moduleName(file)] = true
 	}
-	deps, err := sys.read(path.Join(dir, "modules.dep"))
+	deps, err := sys.Read(path.Join(dir, "modules.dep"))
 	for line := range strings.Lines(string(deps)) {
 		file, others, _ := strings.Cut(line, ":")
 		var needs []string
@@ -101,20 +99,24 @@ func (k kernel) loadable(wanted ...protocol.Driver) []string {
 	return modules
 }
 
-// availableDrivers returns the drivers that every kernel has or can be given,
-// and why the first of the others is out.
-func availableDrivers(kernels []kernel, bare bool) (ready []protocol.Driver, shortfall error) {
+// checkDrivers finds the drivers that every kernel has or can be given. One that
+// is missing blocks only the VMs that need it, unless no disk driver is left.
+func (p *plan) checkDrivers(context.Context) error {
 	for _, d := range allDrivers {
-		var problem error
-		for _, k := range kernels {
-			problem = cmp.Or(problem, k.canLoad(d, bare))
+		ready := true
+		for _, k := range p.kernels {
+			if err := k.canLoad(d, p.bare); err != nil {
+				ready, p.shortfalls = false, withFinding(p.shortfalls, err)
+			}
 		}
-		if problem == nil {
-			ready = append(ready, d)
+		if ready {
+			p.ready = append(p.ready, d)
 		}
-		shortfall = cmp.Or(shortfall, problem)
 	}
-	return ready, shortfall
+	if !slices.Contains(p.ready, protocol.VirtioBlock) && !slices.Contains(p.ready, protocol.VirtioSCSI) {
+		p.blockers = append(p.blockers, p.shortfalls...)
+	}
+	return nil
 }
 
 func (k kernel) canLoad(d protocol.Driver, bare bool) error {

@@ -3,12 +3,14 @@
 package bootsafe
 
 import (
+	"context"
 	"path"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
@@ -21,40 +23,34 @@ var needsNoProof = regexp.MustCompile(`ucode|microcode|^\$\{?tuned_initrd|-0-res
 var loaderTrace = regexp.MustCompile(`(^|\s)(BOOT_IMAGE|initrd)=`)
 
 // checkLoader shows that the guest boots from menus that can be edited, and
-// that those load only the images that will be checked. It reports whether any
-// kernel can be started with no initramfs.
-func checkLoader(sys system, kernels []kernel, cmdline string) (bare bool, err error) {
-	found := false
-	bare = slices.ContainsFunc(kernels, func(k kernel) bool { return k.image == "" })
+// that those load only the images that will be checked.
+func (p *plan) checkLoader(context.Context) error {
+	sys, cmdline, found := p.sys, p.Facts.Cmdline, false
+	p.bare = slices.ContainsFunc(p.kernels, func(k kernel) bool { return k.image == "" })
 	for _, kind := range []struct {
 		patterns []string
 		read     func([]byte) []bootconf.Entry
 	}{{menus, bootconf.MenuEntries}, {blsEntries, bootconf.BLSEntries}} {
-		for _, name := range sys.glob(kind.patterns...) {
-			data, err := sys.read(name)
-			if err != nil {
-				return false, err
+		p.each(kind.patterns, func(name, text string) error {
+			for _, e := range kind.read([]byte(text)) {
+				p.block(checkEntry(sys, name, e, p.kernels))
+				found, p.bare = found || e.Bare() || len(e.Initrds) > 0, p.bare || e.Bare()
 			}
-			for _, e := range kind.read(data) {
-				if err := checkEntry(sys, name, e, kernels); err != nil {
-					return false, err
-				}
-				found, bare = found || e.Bare() || len(e.Initrds) > 0, bare || e.Bare()
-			}
-		}
+			return nil
+		})
 	}
 	if !found {
-		return false, fault.New(unknownLoader, "found no menu of GRUB, extlinux or systemd-boot that starts Linux").
+		return fault.New(unknownLoader, "found no menu of GRUB, extlinux or systemd-boot that starts Linux").
 			Then("mount /boot and the EFI partition, or stay on platform 2")
 	}
-	if cmdline == "" {
-		return bare, nil
+	if !p.Facts.running() {
+		return nil
 	}
-	if !loaderTrace.MatchString(cmdline) && len(sys.glob(legacyMenus...)) == 0 {
-		return false, fault.New(unknownLoader, "the running kernel came from the host or a unified image, and not from the guest's menu").
+	if !loaderTrace.MatchString(cmdline) && len(sys.Glob(legacyMenus...)) == 0 {
+		return fault.New(unknownLoader, "the running kernel came from the host or a unified image, and not from the guest's menu").
 			Then("boot the guest from its own bootloader, or stay on platform 2")
 	}
-	return bare, checkCmdline(sys, cmdline)
+	return checkCmdline(sys, cmdline)
 }
 
 func checkEntry(sys system, menu string, e bootconf.Entry, kernels []kernel) error {
@@ -64,7 +60,7 @@ func checkEntry(sys system, menu string, e bootconf.Entry, kernels []kernel) err
 	for _, initrd := range e.Initrds {
 		file := locate(sys, menu, initrd)
 		if !needsNoProof.MatchString(initrd) && !slices.ContainsFunc(kernels, func(k kernel) bool {
-			return k.image != "" && sys.resolve(k.image) == file
+			return k.image != "" && sys.Resolve(k.image) == file
 		}) {
 			return fault.New(unknownLoader, "%s loads %s, which is not the initramfs of an installed kernel", menu, initrd).
 				Then("remove that entry if it is stale, or stay on platform 2")
@@ -78,21 +74,21 @@ func checkEntry(sys system, menu string, e bootconf.Entry, kernels []kernel) err
 func locate(sys system, menu, file string) string {
 	for dir := menu; dir != "/"; {
 		dir = path.Dir(dir)
-		if name := path.Join(dir, file); sys.exists(name) {
-			return sys.resolve(name)
+		if name := path.Join(dir, file); sys.Exists(name) {
+			return sys.Resolve(name)
 		}
 	}
 	// On btrfs the path starts with a subvolume.
-	return sys.resolve(path.Join("/boot", path.Base(file)))
+	return sys.Resolve(path.Join("/boot", path.Base(file)))
 }
 
 // checkCmdline refuses a bus name on the running kernel's command line unless
 // it came from a file that is edited, now or in an earlier run.
 func checkCmdline(sys system, cmdline string) error {
 	var words []string
-	for _, name := range sys.glob(slices.Concat(menus, blsEntries, grubEnvs)...) {
-		for _, version := range []string{name, path.Join(backupDir, sys.resolve(name))} {
-			data, err := sys.read(version)
+	for _, name := range sys.Glob(slices.Concat(menus, blsEntries, grubEnvs)...) {
+		for _, version := range []string{name, path.Join(rootfs.BackupDir, sys.Resolve(name))} {
+			data, err := sys.Read(version)
 			if err != nil {
 				return err
 			}

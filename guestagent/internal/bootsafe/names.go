@@ -4,6 +4,7 @@ package bootsafe
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"slices"
 
@@ -41,31 +42,22 @@ var namingFiles = []struct {
 	{grubEnvs, bootconf.GrubEnv},
 }
 
-// planNames plans the edits of namingFiles. With bare set, some kernel can be
-// started with no initramfs.
-func planNames(sys system, disks bootconf.Disks, bare bool) ([]edit, error) {
-	var edits []edit
+// nameDisksByUUID stages the edits of namingFiles.
+func (p *plan) nameDisksByUUID(context.Context) error {
 	for _, kind := range namingFiles {
-		for _, name := range sys.glob(kind.patterns...) {
-			if slices.ContainsFunc(edits, func(e edit) bool { return e.path == sys.resolve(name) }) {
-				continue // A link to a file that is already planned.
-			}
-			planned, err := planEdit(sys, name, "named disks by UUID", func(data []byte) ([]byte, error) {
-				edited, err := kind.edit(data, disks)
-				if root := []byte("root=UUID="); bare && bytes.Count(edited, root) > bytes.Count(data, root) {
+		for _, name := range p.sys.Glob(kind.patterns...) {
+			err := p.sys.Edit(name, "named disks by UUID", func(data []byte) ([]byte, error) {
+				edited, err := kind.edit(data, p.Facts.Disks)
+				if root := []byte("root=UUID="); p.bare && bytes.Count(edited, root) > bytes.Count(data, root) {
 					return nil, errors.New("it names the root by its bus, and a kernel that starts with no initramfs cannot find a UUID")
 				}
 				return edited, err
 			})
-			if len(planned) > 0 && sys.exists(name+".sig") {
-				err = errors.New("it names a disk by its bus, and an edit would break its signature")
-			}
 			if err != nil {
-				return nil, fault.New(busName, "%s: %w", name, err).
-					Then("name the disk there by a UUID, PARTUUID or label, or remove the line, and run the prep again")
+				p.block(fault.New(busName, "%s: %w", name, err).
+					Then("name the disk there by a UUID, PARTUUID or label, or remove the line, and run the prep again"))
 			}
-			edits = append(edits, planned...)
 		}
 	}
-	return edits, nil
+	return nil
 }

@@ -3,7 +3,9 @@
 package bootsafe
 
 import (
+	"context"
 	"fmt"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -32,14 +34,40 @@ var (
 	plainName = regexp.MustCompile(`^[\w.-]+$`)
 )
 
-func planPins(sys system, nics []NIC) ([]edit, error) {
-	pins, err := choosePins(nics, slices.ContainsFunc(udevDaemons, sys.exists))
-	if err != nil {
-		return nil, fault.New(nicName, "%w", err).Then("give the card a name and address of its own, or stay on platform 2")
+func (p *plan) nameNICs(context.Context) error {
+	if !p.virtio {
+		return nil
 	}
-	return planEdit(sys, pinsFile, "pinned network names to MAC addresses", func(data []byte) ([]byte, error) {
+	p.findHazards(nicHazards(p.Facts.NICs))
+	pins, err := choosePins(p.Facts.NICs, slices.ContainsFunc(udevDaemons, p.sys.Exists))
+	if err != nil {
+		return fault.New(nicName, "%w", err).Then("give the card a name and address of its own, or stay on platform 2")
+	}
+	return p.sys.Edit(pinsFile, "pinned network names to MAC addresses", func(data []byte) ([]byte, error) {
 		return bootconf.UdevPins(data, pins), nil
 	})
+}
+
+func nicHazards(nics []NIC) []hazard {
+	var list []hazard
+	for _, nic := range nics {
+		if nic.Driver == "virtio_net" {
+			continue
+		}
+		list = append(list, hazard{
+			[]string{"/etc/netplan/*.yaml", "/etc/systemd/network/*.network", "/etc/NetworkManager/system-connections/*"},
+			matching(`(?im)^[^#\n]*\bdriver\s*[=:].*\b` + regexp.QuoteMeta(nic.Driver) + `\b`),
+			nicName, "match the card by its name or MAC address",
+		})
+		if nic.Name == "" { // No pin can keep a name that a driver gives it.
+			list = append(list, hazard{
+				[]string{"/etc/systemd/network/*.link", "/etc/udev/rules.d/*.rules"},
+				matching(`(?im)^[^#\n]*(_|\b)drivers?\}?\s*=.*\b` + regexp.QuoteMeta(nic.Driver) + `\b`),
+				nicName, "match the card by its MAC address",
+			})
+		}
+	}
+	return list
 }
 
 func choosePins(nics []NIC, udev bool) ([]bootconf.Pin, error) {
@@ -75,4 +103,28 @@ func takenAtBoot(name string, count int) bool {
 		}
 	}
 	return false
+}
+
+func probeNICs(sys system) []NIC {
+	const (
+		ethernet  = "1"
+		permanent = "0"
+	)
+	var nics []NIC
+	for _, dir := range sys.Glob("/sys/class/net/*") {
+		if !sys.Exists(dir+"/device/driver") || sys.Value(dir+"/type") != ethernet {
+			continue
+		}
+		nic := NIC{
+			Name:   path.Base(dir),
+			MAC:    sys.Value(dir + "/bonding_slave/perm_hwaddr"),
+			Driver: path.Base(sys.Resolve(dir + "/device/driver")),
+			Slot:   sys.Resolve(dir + "/device"),
+		}
+		if nic.MAC == "" && sys.Value(dir+"/addr_assign_type") == permanent {
+			nic.MAC = sys.Value(dir + "/address")
+		}
+		nics = append(nics, nic)
+	}
+	return nics
 }

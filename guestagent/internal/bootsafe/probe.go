@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/protocol"
 )
@@ -24,44 +25,52 @@ var (
 	blkidTag = regexp.MustCompile(` (\w+)="((?:[^"\\]|\\.)*)"`)
 )
 
-// PrepareRunning prepares the system that this program runs on.
-func PrepareRunning(ctx context.Context, progress, changed func(phrase string)) protocol.BootProof {
+// PrepareRunning is [Guest.Prepare] for the system that this program runs on.
+func PrepareRunning(ctx context.Context, job *agent.Job) protocol.BootProof {
 	facts, err := probe(ctx, newSystem("/"))
+	guest := For(job, facts)
 	if err != nil {
-		return refusal(err)
+		guest.Mend(ctx)
+		return guest.proof(nil, withFinding(nil, err))
 	}
-	return Guest{Root: "/", Facts: facts, Progress: progress, Changed: changed}.Prepare(ctx)
+	return guest.Prepare(ctx)
 }
 
-func probe(ctx context.Context, sys system) (Facts, error) {
-	disks, err := probeDisks(ctx, sys)
-	facts := Facts{Disks: disks, NICs: probeNICs(sys), Cmdline: sys.value("/proc/cmdline")}
-	for line := range strings.Lines(sys.value("/proc/modules")) {
-		name, _, _ := strings.Cut(line, " ")
-		facts.Modules = append(facts.Modules, name)
-	}
+// MendRunning is [Guest.Mend] for the system that this program runs on.
+func MendRunning(ctx context.Context, job *agent.Job) error {
+	For(job, probeKernel(newSystem("/"))).Mend(ctx)
+	return context.Cause(ctx)
+}
+
+func probe(ctx context.Context, sys system) (facts Facts, err error) {
+	facts = probeKernel(sys)
+	facts.Disks, err = probeDisks(ctx, sys)
 	if err == nil && facts.Cmdline == "" {
 		err = errors.New("/proc/cmdline is empty or missing")
 	}
 	return facts, err
 }
 
-// value returns the text of one of the kernel's files, or "".
-func (s system) value(name string) string {
-	data, _ := s.read(name) // Many such files refuse to be read when they do not apply.
-	return strings.TrimSpace(string(data))
+// probeKernel leaves out the disks, which are slow to read.
+func probeKernel(sys system) Facts {
+	facts := Facts{NICs: probeNICs(sys), Cmdline: sys.Value("/proc/cmdline")}
+	for line := range strings.Lines(sys.Value("/proc/modules")) {
+		name, _, _ := strings.Cut(line, " ")
+		facts.Modules = append(facts.Modules, name)
+	}
+	return facts
 }
 
 func probeDisks(ctx context.Context, sys system) (bootconf.Disks, error) {
 	var nodes []string
-	for _, dir := range sys.glob("/sys/class/block/*") {
-		if name := path.Base(dir); !notADisk.MatchString(name) && sys.value(dir+"/device/media") != "cdrom" {
+	for _, dir := range sys.Glob("/sys/class/block/*") {
+		if name := path.Base(dir); !notADisk.MatchString(name) && sys.Value(dir+"/device/media") != "cdrom" {
 			nodes = append(nodes, "/dev/"+name)
 		}
 	}
 	links := map[string][]string{}
-	for _, link := range sys.glob("/dev/disk/*/*", "/dev/block/*", "/dev/mapper/*") {
-		node := sys.resolve(link)
+	for _, link := range sys.Glob("/dev/disk/*/*", "/dev/block/*", "/dev/mapper/*") {
+		node := sys.Resolve(link)
 		links[node] = append(links[node], link)
 	}
 
@@ -74,7 +83,7 @@ func probeDisks(ctx context.Context, sys system) (bootconf.Disks, error) {
 	if exit, ok := errors.AsType[*exec.ExitError](err); err != nil && (!ok || exit.ExitCode() != someHaveNoTags) {
 		return nil, err
 	}
-	tags := parseBlkid(out.String(), sys.resolve)
+	tags := parseBlkid(out.String(), sys.Resolve)
 
 	var disks bootconf.Disks
 	for _, node := range nodes {
@@ -104,28 +113,4 @@ func parseBlkid(out string, resolve func(string) string) map[string]bootconf.Dis
 		disks[resolve(name)] = disk
 	}
 	return disks
-}
-
-func probeNICs(sys system) []NIC {
-	const (
-		ethernet  = "1"
-		permanent = "0"
-	)
-	var nics []NIC
-	for _, dir := range sys.glob("/sys/class/net/*") {
-		if !sys.exists(dir+"/device/driver") || sys.value(dir+"/type") != ethernet {
-			continue
-		}
-		nic := NIC{
-			Name:   path.Base(dir),
-			MAC:    sys.value(dir + "/bonding_slave/perm_hwaddr"),
-			Driver: path.Base(sys.resolve(dir + "/device/driver")),
-			Slot:   sys.resolve(dir + "/device"),
-		}
-		if nic.MAC == "" && sys.value(dir+"/addr_assign_type") == permanent {
-			nic.MAC = sys.value(dir + "/address")
-		}
-		nics = append(nics, nic)
-	}
-	return nics
 }

@@ -34,7 +34,7 @@ func TestProbe(t *testing.T) {
 		"/sys/class/net/ens3/address":                   "the bond's\n",
 		"/sys/class/net/ens3/addr_assign_type":          "3\n",
 		"/sys/class/net/ens3/bonding_slave/perm_hwaddr": "its own\n",
-	}.write(t, sys.root)
+	}.write(t, sys.Root())
 	sys.run = func(_ context.Context, _ io.Reader, out io.Writer, argv ...string) error {
 		if want := []string{"blkid", "-c", "/dev/null", "/dev/dm-0", "/dev/sda1"}; !slices.Equal(argv, want) {
 			t.Errorf("ran %q, want %q", argv, want)

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/atomicfile"
 	"github.com/vmprep/vmprep/protocol/fault"
@@ -47,53 +48,48 @@ var builders = []builder{
 	{"lib/dracut", []string{"dracut", "--force"}, "/etc/dracut.conf.d/90-vmprep.conf", bootconf.DracutDrivers},
 }
 
-// planRebuilds returns the kernels whose images would not boot as they are.
-func planRebuilds(ctx context.Context, sys system, kernels []kernel, wanted []protocol.Driver) ([]kernel, error) {
-	var rebuilds []kernel
-	for _, k := range kernels {
-		if k.image == "" {
-			continue
+// planRebuilds finds the images that would not boot as they are, and stages
+// their builders' settings.
+func (p *plan) planRebuilds(ctx context.Context) error {
+	for _, k := range p.kernels {
+		if k.image != "" {
+			p.block(p.planRebuild(ctx, k))
 		}
-		var err error
-		if k.contents, err = readImage(ctx, sys, k.image, k.version); err != nil {
-			return nil, err
-		}
-		flaw := k.contents.flaw(k, wanted)
-		if flaw == "" {
-			continue
-		}
-		if b := k.contents.builder; b == nil || sys.lookPath(b.command[0]) == "" {
-			return nil, fault.New(notRebuilt, "%s must be rebuilt, because %s, and is not from an installed initramfs-tools or dracut", k.image, flaw).
-				Then("rebuild it yourself, and run the prep again")
-		}
-		rebuilds = append(rebuilds, k)
 	}
-	return rebuilds, nil
-}
-
-func planBuilders(sys system, rebuilds []kernel, wanted []protocol.Driver) ([]edit, error) {
-	var edits []edit
 	for i, b := range builders {
 		var modules []string
-		for _, k := range rebuilds {
+		for _, k := range p.rebuilds {
 			if k.contents.builder == &builders[i] {
-				modules = append(modules, k.loadable(wanted...)...)
+				modules = append(modules, k.loadable(p.ready...)...)
 			}
 		}
 		slices.Sort(modules)
-		planned, err := planEdit(sys, b.settings, "added virtio drivers", func(data []byte) ([]byte, error) {
+		p.block(p.sys.Edit(b.settings, "added virtio drivers", func(data []byte) ([]byte, error) {
 			return b.add(data, slices.Compact(modules)), nil
-		})
-		if err != nil {
-			return nil, err
-		}
-		edits = append(edits, planned...)
+		}))
 	}
-	return edits, nil
+	return nil
+}
+
+func (p *plan) planRebuild(ctx context.Context, k kernel) (err error) {
+	if k.contents, err = readImage(ctx, p.sys, k.image, k.version); err != nil {
+		return err
+	}
+	flaw := k.contents.flaw(k, p.ready)
+	if flaw == "" {
+		return nil
+	}
+	if b := k.contents.builder; b == nil || p.sys.lookPath(b.command[0]) == "" {
+		return fault.New(notRebuilt, "%s must be rebuilt, because %s, and is not from an installed initramfs-tools or dracut", k.image, flaw).
+			Then("rebuild it yourself, and run the prep again")
+	}
+	p.rebuilds = append(p.rebuilds, k)
+	return p.sys.CheckReplaceable(k.image)
 }
 
 // checkSpace makes sure that /boot can hold each new image beside its old one.
-func checkSpace(sys system, rebuilds []kernel) error {
+func (p *plan) checkSpace(context.Context) error {
+	sys, rebuilds := p.sys, p.rebuilds
 	if len(rebuilds) == 0 {
 		return nil
 	}
@@ -101,12 +97,12 @@ func checkSpace(sys system, rebuilds []kernel) error {
 	if err != nil {
 		return err
 	}
-	if left, err := os.Stat(sys.local(path.Join("/boot", newName))); err == nil {
+	if left, err := os.Stat(sys.Local(path.Join("/boot", newName))); err == nil {
 		free += left.Size() // From a run that was cut off, and about to go.
 	}
 	var needed int64
 	for _, k := range rebuilds {
-		info, err := os.Stat(sys.local(k.image))
+		info, err := os.Stat(sys.Local(k.image))
 		if err != nil {
 			return err
 		}
@@ -123,13 +119,13 @@ func checkSpace(sys system, rebuilds []kernel) error {
 // rebuild builds k's image under another name, and puts it in place only once
 // it has been read back and found good.
 func rebuild(ctx context.Context, sys system, k kernel, wanted []protocol.Driver, inUse []string) error {
-	fresh := path.Join(path.Dir(sys.resolve(k.image)), newName)
-	defer os.Remove(sys.local(fresh))
+	fresh := path.Join(path.Dir(sys.Resolve(k.image)), newName)
+	defer os.Remove(sys.Local(fresh))
 	if err := build(ctx, sys, k, fresh, wanted, inUse); err != nil {
 		return fault.New(notRebuilt, "rebuild %s: %w", k.image, err).
 			Then("the old image is still in use; correct the settings of %s, and run the prep again", k.contents.builder.command[0])
 	}
-	if err := cmp.Or(install(sys.local(fresh), sys.local(k.image)), recordSum(sys, k)); err != nil {
+	if err := cmp.Or(install(sys.Local(fresh), sys.Local(k.image)), recordSum(sys, k)); err != nil {
 		return fault.New(notWritten, "replace %s: %w", k.image, err).Then("make room in /boot, and run the prep again")
 	}
 	return nil
@@ -139,11 +135,11 @@ func build(ctx context.Context, sys system, k kernel, fresh string, wanted []pro
 	ctx, cancel := context.WithTimeout(ctx, buildLimit)
 	defer cancel()
 	// The builder of a run that was killed may still be writing to a leftover.
-	if err := os.Remove(sys.local(fresh)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Remove(sys.Local(fresh)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	// An image can hold keys, so it is private from the start.
-	if err := os.WriteFile(sys.local(fresh), nil, 0o600); err != nil {
+	if err := os.WriteFile(sys.Local(fresh), nil, 0o600); err != nil {
 		return err
 	}
 	if err := sys.run(ctx, nil, nil, slices.Concat(k.contents.builder.command, []string{fresh, k.version})...); err != nil {
@@ -166,7 +162,7 @@ func install(fresh, image string) error {
 		return err
 	}
 	defer f.Close()
-	if err := cmp.Or(copyAttributes(f, image), f.Sync()); err != nil {
+	if err := cmp.Or(rootfs.CopyAttributes(f, image), f.Sync()); err != nil {
 		return err
 	}
 	if err := keepOld(image); err != nil {
@@ -191,17 +187,17 @@ func keepOld(image string) error {
 		return err
 	}
 	defer f.Close()
-	return writeLike(old, image, f)
+	return rootfs.WriteLike(old, image, f)
 }
 
 // recordSum updates the sum by which older releases of update-initramfs know
 // their own images. They would refuse to update this one again.
 func recordSum(sys system, k kernel) error {
 	record := path.Join("/var/lib/initramfs-tools", k.version)
-	if !sys.exists(record) {
+	if !sys.Exists(record) {
 		return nil
 	}
-	f, err := sys.open(k.image)
+	f, err := sys.Open(k.image)
 	if err != nil {
 		return err
 	}
@@ -210,5 +206,5 @@ func recordSum(sys system, k kernel) error {
 	if _, err := io.Copy(sum, f); err != nil {
 		return err
 	}
-	return atomicfile.Write(sys.local(record), fmt.Appendf(nil, "%x  %s\n", sum.Sum(nil), k.image), 0o644)
+	return atomicfile.Write(sys.Local(record), fmt.Appendf(nil, "%x  %s\n", sum.Sum(nil), k.image), 0o644)
 }

@@ -4,7 +4,6 @@
 package linux
 
 import (
-	"context"
 	"os"
 	"strings"
 	"syscall"
@@ -42,12 +41,9 @@ func System() *agent.System {
 		Service:      service.Service{Root: "/"},
 		Processes:    program.Agents{},
 		Enter:        enter,
-		BootSafety:   bootSafety,
+		BootSafety:   bootsafe.PrepareRunning,
+		MendSettings: bootsafe.MendRunning,
 	}
-}
-
-func bootSafety(ctx context.Context, job *agent.Job) protocol.BootProof {
-	return bootsafe.PrepareRunning(ctx, job.Progress, job.Changed)
 }
 
 func enter() error {

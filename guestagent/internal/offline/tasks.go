@@ -140,6 +140,10 @@ func (g *guest) apply(ctx context.Context, orders protocol.Orders, receipt *prot
 	job := &agent.Job{Task: protocol.TaskApply, Plan: plan, Catalogue: g.catalogue.Select(plan.Keep, plan.Remove)}
 	job.Progress = func(detail string) { g.report(protocol.Step{Name: step, Detail: detail}) }
 	job.Changed = func(phrase string) { receipt.Changes = append(receipt.Changes, phrase) }
+	job.Warn = func(w *fault.Error) {
+		receipt.Warnings = append(receipt.Warnings, *w)
+		job.Progress("warning: " + w.Explain())
+	}
 	for _, file := range orders.Payloads {
 		job.Payloads = append(job.Payloads, path.Join(discDir, file))
 	}
@@ -151,8 +155,12 @@ func (g *guest) apply(ctx context.Context, orders protocol.Orders, receipt *prot
 		{Name: "remove", Run: g.sys.Tools.Remove},
 		{Name: "payloads", Run: g.sys.Payloads.Install},
 		{Name: "install-service", Run: when(orders.Agent, g.installAgent)},
+		{Name: "mend-settings", Run: when(!orders.BootSafety, func(ctx context.Context, job *agent.Job) error {
+			bootsafe.For(job, g.facts(orders)).Mend(ctx)
+			return nil
+		})},
 		{Name: "boot-safety", Run: when(orders.BootSafety, func(ctx context.Context, job *agent.Job) error {
-			receipt.Boot = new(g.bootSafety(ctx, orders, job))
+			receipt.Boot = new(bootsafe.For(job, g.facts(orders)).Prepare(ctx))
 			return nil
 		})},
 		{Name: "relabel", Run: func(_ context.Context, job *agent.Job) error { return relabel(job, len(receipt.Changes) > 0) }},
@@ -182,14 +190,6 @@ func (g *guest) installAgent(ctx context.Context, job *agent.Job) error {
 	}
 	job.Changed(fmt.Sprintf("installed %s %s", protocol.AgentPackage, g.manifest.Agent))
 	return nil
-}
-
-func (g *guest) bootSafety(ctx context.Context, orders protocol.Orders, job *agent.Job) protocol.BootProof {
-	facts := bootsafe.Facts{Disks: g.storage.bootFacts(), Modules: orders.Drivers}
-	for _, driver := range orders.NICDrivers {
-		facts.NICs = append(facts.NICs, bootsafe.NIC{Driver: driver})
-	}
-	return bootsafe.Guest{Root: "/", Facts: facts, Progress: job.Progress, Changed: job.Changed}.Prepare(ctx)
 }
 
 var selinuxOn = regexp.MustCompile(`(?m)^\s*SELINUX\s*=\s*"?(enforcing|permissive)`)

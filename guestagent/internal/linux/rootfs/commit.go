@@ -1,6 +1,6 @@
 //go:build linux
 
-package bootsafe
+package rootfs
 
 import (
 	"bytes"
@@ -19,58 +19,54 @@ import (
 	"github.com/vmprep/vmprep/protocol/atomicfile"
 )
 
-// backupDir mirrors the files as they were before their latest edit. A backup
+// BackupDir mirrors the files as they were before their latest edit. A backup
 // beside its file could be read as one more file of settings.
-const backupDir = "/var/lib/vmprep-boot-backup"
+const BackupDir = "/var/lib/vmprep-boot-backup"
 
-// An edit is a file's planned contents.
-type edit struct {
-	path, summary string
-	before, after []byte
+// Commit backs up and replaces each file that has a staged edit, and tells
+// changed of each edit once it is durable. A file is replaced in one step.
+func (t *Tree) Commit(changed func(phrase string)) error {
+	staged := t.staged
+	t.staged = nil
+	for _, e := range staged {
+		if err := t.commit(e); err != nil {
+			return err
+		}
+		for _, summary := range e.summaries {
+			changed(summary + " in " + e.path)
+		}
+	}
+	return nil
 }
 
-// planEdit returns the edit that change makes to a file, if it makes one.
-func planEdit(sys system, name, summary string, change func([]byte) ([]byte, error)) ([]edit, error) {
-	before, err := sys.read(name)
-	if err != nil {
-		return nil, err
-	}
-	after, err := change(before)
-	if err != nil || bytes.Equal(before, after) {
-		return nil, err
-	}
-	return []edit{{sys.resolve(name), summary, before, after}}, nil
-}
-
-// commit backs a file up and then replaces it.
-func (s system) commit(e edit) error {
-	if now, err := s.read(e.path); err != nil || !bytes.Equal(now, e.before) {
+func (t *Tree) commit(e edit) error {
+	if now, err := t.readDisk(e.path); err != nil || !bytes.Equal(now, e.before) {
 		return cmp.Or(err, fmt.Errorf("something else changed %s meanwhile", e.path))
 	}
-	target := s.local(e.path)
-	if s.exists(e.path) {
-		backup := s.local(path.Join(backupDir, e.path))
-		if err := makeDirs(filepath.Dir(backup), 0o700); err != nil {
+	target := t.Local(e.path)
+	if t.Exists(e.path) {
+		backup := t.Local(path.Join(BackupDir, e.path))
+		if err := MakeDirs(filepath.Dir(backup), 0o700); err != nil {
 			return err
 		}
-		if err := writeLike(backup, target, bytes.NewReader(e.before)); err != nil {
+		if err := WriteLike(backup, target, bytes.NewReader(e.before)); err != nil {
 			return err
 		}
-		return writeLike(target, target, bytes.NewReader(e.after))
+		return WriteLike(target, target, bytes.NewReader(e.after))
 	}
-	if err := makeDirs(filepath.Dir(target), 0o755); err != nil {
+	if err := MakeDirs(filepath.Dir(target), 0o755); err != nil {
 		return err
 	}
 	return atomicfile.Write(target, e.after, 0o644)
 }
 
-// makeDirs is [os.MkdirAll] that survives a power cut.
-func makeDirs(dir string, perm fs.FileMode) error {
+// MakeDirs is [os.MkdirAll] that survives a power cut.
+func MakeDirs(dir string, perm fs.FileMode) error {
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	parent := filepath.Dir(dir)
-	if err := makeDirs(parent, perm); err != nil {
+	if err := MakeDirs(parent, perm); err != nil {
 		return err
 	}
 	if err := os.Mkdir(dir, perm); err != nil {
@@ -79,8 +75,8 @@ func makeDirs(dir string, perm fs.FileMode) error {
 	return atomicfile.SyncDir(parent)
 }
 
-// writeLike replaces the file at target with one that has model's attributes.
-func writeLike(target, model string, contents io.Reader) error {
+// WriteLike replaces the file at target with one that has model's attributes.
+func WriteLike(target, model string, contents io.Reader) error {
 	info, err := os.Stat(model)
 	if err != nil {
 		return err
@@ -89,13 +85,13 @@ func writeLike(target, model string, contents io.Reader) error {
 		if _, err := io.Copy(w, contents); err != nil {
 			return err
 		}
-		return copyAttributes(w.(*os.File), model)
+		return CopyAttributes(w.(*os.File), model)
 	})
 }
 
-// copyAttributes gives f the owner, mode and SELinux label of model. It sets
+// CopyAttributes gives f the owner, mode and SELinux label of model. It sets
 // only what differs, because FAT, which /boot can be, refuses the attempt.
-func copyAttributes(f *os.File, model string) error {
+func CopyAttributes(f *os.File, model string) error {
 	want, err := os.Stat(model)
 	if err != nil {
 		return err
