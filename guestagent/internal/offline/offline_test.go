@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/vmprep/vmprep/guestagent/internal/agent"
+	"github.com/vmprep/vmprep/guestagent/internal/linux"
 	"github.com/vmprep/vmprep/guestagent/internal/offline/volume"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
@@ -54,6 +56,23 @@ func TestChoosingTheRoot(t *testing.T) {
 		}
 		if got != c.want {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)
+		}
+	}
+}
+
+func TestStepsComeInTheOrderOfAPrep(t *testing.T) {
+	g := guest{sys: linux.System()}
+	g.sys.BeforeRemoval, g.sys.AfterPayloads = []agent.Step{{Name: "before"}}, []agent.Step{{Name: "after"}}
+	for want, orders := range map[string]protocol.Orders{
+		"plan before remove payloads after mend-settings relabel":               {},
+		"plan install-service before remove payloads after boot-safety relabel": {Agent: true, BootSafety: true},
+	} {
+		var names []string
+		for _, s := range g.steps(orders, nil) {
+			names = append(names, s.Name)
+		}
+		if got := strings.Join(names, " "); got != want {
+			t.Errorf("got %s, want %s", got, want)
 		}
 	}
 }

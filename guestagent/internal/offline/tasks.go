@@ -147,24 +147,7 @@ func (g *guest) apply(ctx context.Context, orders protocol.Orders, receipt *prot
 	for _, file := range orders.Payloads {
 		job.Payloads = append(job.Payloads, path.Join(discDir, file))
 	}
-	for _, s := range []agent.Step{
-		{Name: "plan", Run: func(ctx context.Context, job *agent.Job) error {
-			_, err := g.sys.Tools.Plan(ctx, job)
-			return err
-		}},
-		{Name: "remove", Run: g.sys.Tools.Remove},
-		{Name: "payloads", Run: g.sys.Payloads.Install},
-		{Name: "install-service", Run: when(orders.Agent, g.installAgent)},
-		{Name: "mend-settings", Run: when(!orders.BootSafety, func(ctx context.Context, job *agent.Job) error {
-			bootsafe.For(job, g.facts(orders)).Mend(ctx)
-			return nil
-		})},
-		{Name: "boot-safety", Run: when(orders.BootSafety, func(ctx context.Context, job *agent.Job) error {
-			receipt.Boot = new(bootsafe.For(job, g.facts(orders)).Prepare(ctx))
-			return nil
-		})},
-		{Name: "relabel", Run: func(_ context.Context, job *agent.Job) error { return relabel(job, len(receipt.Changes) > 0) }},
-	} {
+	for _, s := range g.steps(orders, receipt) {
 		step = s.Name
 		if err := s.Run(ctx, job); err != nil {
 			return err
@@ -173,11 +156,32 @@ func (g *guest) apply(ctx context.Context, orders protocol.Orders, receipt *prot
 	return g.takeInventory(ctx, receipt)
 }
 
-func when(needed bool, run func(context.Context, *agent.Job) error) func(context.Context, *agent.Job) error {
-	if needed {
-		return run
+// steps lists the changes to the guest, in the order that a prep makes them.
+func (g *guest) steps(orders protocol.Orders, receipt *protocol.Receipt) []agent.Step {
+	steps := []agent.Step{{Name: "plan", Run: func(ctx context.Context, job *agent.Job) error {
+		_, err := g.sys.Tools.Plan(ctx, job)
+		return err
+	}}}
+	if orders.Agent {
+		steps = append(steps, agent.Step{Name: "install-service", Run: g.installAgent})
 	}
-	return func(context.Context, *agent.Job) error { return nil }
+	boot := agent.Step{Name: "mend-settings", Run: func(ctx context.Context, job *agent.Job) error {
+		bootsafe.For(job, g.facts(orders)).Mend(ctx)
+		return nil
+	}}
+	if orders.BootSafety {
+		boot = agent.Step{Name: "boot-safety", Run: func(ctx context.Context, job *agent.Job) error {
+			receipt.Boot = new(bootsafe.For(job, g.facts(orders)).Prepare(ctx))
+			return nil
+		}}
+	}
+	return slices.Concat(
+		steps,
+		g.sys.BeforeRemoval,
+		[]agent.Step{{Name: "remove", Run: g.sys.Tools.Remove}, {Name: "payloads", Run: g.sys.Payloads.Install}},
+		g.sys.AfterPayloads,
+		[]agent.Step{boot, {Name: "relabel", Run: func(_ context.Context, job *agent.Job) error { return relabel(job, len(receipt.Changes) > 0) }}},
+	)
 }
 
 func (g *guest) installAgent(ctx context.Context, job *agent.Job) error {
