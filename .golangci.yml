@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [soak]
+  build-tags: [soak, peer]
   allow-serial-runners: true
 linters:
   default: standard
