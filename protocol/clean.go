@@ -63,11 +63,17 @@ func (r Receipt) clean() Receipt {
 	packages := r.Inventory.Packages
 	r.Inventory = Inventory{OS: line(r.Inventory.OS, maxPhrase), Unread: lines(r.Inventory.Unread, maxUnread, maxName)}
 	for _, p := range packages[:min(len(packages), maxPackages)] {
+		nameRoom := 2 * maxName
+		if p.Metapackage {
+			nameRoom = maxName // The flag takes room in the frame too.
+		}
 		r.Inventory.Packages = append(r.Inventory.Packages, Package{
-			Name:    line(p.Name, 2*maxName),
+			Name:    line(p.Name, nameRoom),
 			Version: line(p.Version, maxName),
 			Format:  line(p.Format, maxName/4),
 			Family:  line(p.Family, maxName/2),
+
+			Metapackage: p.Metapackage,
 		})
 	}
 	return r

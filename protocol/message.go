@@ -128,6 +128,17 @@ type Package struct {
 	// Family is the catalogue's name for another hypervisor's tools, and is
 	// empty for the agent and payloads.
 	Family string `json:"family,omitempty"`
+	// Metapackage marks a package that is no tool, but needs one of Family and
+	// holds nothing but documentation. It is removed with them.
+	Metapackage bool `json:"metapackage,omitempty"`
+}
+
+// Note says why a package that is no tool is listed under a family.
+func (p Package) Note() string {
+	if !p.Metapackage {
+		return ""
+	}
+	return "a metapackage that needs the " + p.Family + " tools"
 }
 
 // AgentPackage is the agent's own name in an inventory.

@@ -92,7 +92,11 @@ func printInventory(out io.Writer, inventory protocol.Inventory) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NAME\tVERSION\tFORMAT\tFAMILY")
 	for _, p := range inventory.Packages {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", p.Name, cmp.Or(p.Version, "-"), p.Format, cmp.Or(p.Family, "-"))
+		family := cmp.Or(p.Family, "-")
+		if note := p.Note(); note != "" {
+			family += " (" + note + ")"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", p.Name, cmp.Or(p.Version, "-"), p.Format, family)
 	}
 	return table.Flush()
 }

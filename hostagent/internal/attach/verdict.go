@@ -33,6 +33,8 @@ type Row struct {
 	Guest   string  `json:"guest,omitempty"`
 	Host    string  `json:"host,omitempty"`
 	Verdict Verdict `json:"verdict"`
+	// Note says why a package that is no tool has the tools' verdict.
+	Note string `json:"note,omitempty"`
 
 	file string // The host's payload, by its path on the disc.
 }
@@ -68,7 +70,7 @@ func compare(g guest, host tools) []Row {
 	}
 	for _, p := range g.inventory.Packages {
 		if p.Family != "" {
-			rows = append(rows, Row{Package: p.Name, Guest: p.Version, Verdict: standing(p.Family, g.system, host.removes)})
+			rows = append(rows, Row{Package: p.Name, Guest: p.Version, Verdict: standing(p.Family, g.system, host.removes), Note: p.Note()})
 		}
 	}
 	return rows

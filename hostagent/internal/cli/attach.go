@@ -102,7 +102,11 @@ func printAttach(w io.Writer, r attach.Report) {
 		fmt.Fprintln(w, "PACKAGE\tGUEST\tHOST\tVERDICT")
 	}
 	for _, row := range r.Packages {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", plain(row.Package), plain(cmp.Or(row.Guest, "-")), plain(cmp.Or(row.Host, "-")), row.Verdict)
+		verdict := string(row.Verdict)
+		if row.Note != "" {
+			verdict += " (" + plain(row.Note) + ")"
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", plain(row.Package), plain(cmp.Or(row.Guest, "-")), plain(cmp.Or(row.Host, "-")), verdict)
 	}
 	say := func(lines ...string) {
 		for _, line := range lines {

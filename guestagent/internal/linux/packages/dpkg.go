@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -38,45 +37,33 @@ func (d dpkg) command(args ...string) program.Command {
 	return program.New("dpkg", args...)
 }
 
-func (d dpkg) list(ctx context.Context) ([]record, error) {
-	out, err := program.New("dpkg-query", "--admindir="+d.admin, "--show",
-		`--showformat=${Package}\t${Version}\t${Architecture}\t${binary:Package}\t${Status}\n`).Query(ctx)
-	var all []record
-	for _, f := range rows(out, 5) {
-		status := strings.Fields(f[4])
-		if len(status) != 3 {
-			continue
-		}
-		want, state := status[0], status[2]
-		// Configuration that somebody chose to keep is not an installed tool,
-		// but that of an interrupted purge is.
-		if state == "not-installed" || state == "config-files" && want != "purge" {
-			continue
-		}
-		all = append(all, record{name: f[0], version: f[1], arch: f[2], id: f[3], held: want == "hold", unfinished: state != "installed"})
-	}
-	return all, err
-}
-
 func (d dpkg) repair(ctx context.Context, installed []record) error {
 	// apt refuses to work until dpkg has merged these.
-	updates, _ := os.ReadDir(filepath.Join(d.admin, "updates"))
-	if len(updates) == 0 && !slices.ContainsFunc(installed, func(r record) bool { return r.unfinished }) {
+	if !d.interrupted() && !slices.ContainsFunc(installed, func(r record) bool { return r.unfinished }) {
 		return nil
 	}
 	_, err := d.command("--force-confdef", "--force-confold", "--configure", "--pending").Run(ctx)
 	return err
 }
 
-func (d dpkg) simulateRemoval(ctx context.Context, ids []string) error {
-	_, err := d.command(append([]string{"--simulate", "--log=/dev/null", "--purge", "--"}, ids...)...).Run(ctx)
+// checkRemoval asks dpkg only where it could have an objection.
+func (d dpkg) checkRemoval(ctx context.Context, going, installed []record) error {
+	odd := slices.ContainsFunc(going, func(r record) bool { return r.unfinished || r.essential })
+	if !odd && len(mentioning(going, installed)) == 0 {
+		return nil
+	}
+	return d.simulateRemoval(ctx, going)
+}
+
+func (d dpkg) simulateRemoval(ctx context.Context, going []record) error {
+	_, err := d.command(append([]string{"--simulate", "--log=/dev/null", "--purge", "--"}, ids(going)...)...).Run(ctx)
 	return err
 }
 
-func (d dpkg) remove(ctx context.Context, ids []string) (string, error) {
+func (d dpkg) remove(ctx context.Context, going []record) (string, error) {
 	// The simulation has refused a package that was that broken to begin with,
 	// so this forces only what a power cut has left.
-	return d.command(append([]string{"--force-remove-reinstreq", "--purge", "--"}, ids...)...).Run(ctx)
+	return d.command(append([]string{"--force-remove-reinstreq", "--purge", "--"}, ids(going)...)...).Run(ctx)
 }
 
 func (dpkg) describe(ctx context.Context, file string) (record, error) {
@@ -131,11 +118,7 @@ func (dpkg) replaces(ctx context.Context, p, old record) (bool, error) {
 	case old.version == p.version:
 		return old.unfinished, nil
 	}
-	_, err := program.New("dpkg", "--compare-versions", p.version, "gt", old.version).Run(ctx)
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.ExitCode() == 1 {
-		return false, nil
-	}
-	return err == nil, err
+	return compareVersions(ctx, p.version, "gt", old.version)
 }
 
 func (d dpkg) install(ctx context.Context, payloads []payload) (string, error) {

@@ -58,6 +58,17 @@ type spec struct {
 	stuck string
 	// prerm is a dpkg package's whole removal script.
 	prerm string
+	// meta puts its file under /usr/share/doc instead.
+	meta bool
+	// fields are more lines of its control file or preamble.
+	fields string
+}
+
+func (s spec) file() string {
+	if s.meta {
+		return "/usr/share/doc/" + s.name + "/copyright"
+	}
+	return "/opt/" + s.name
 }
 
 // A guest is a temporary root with a real dpkg or rpm database.
@@ -68,6 +79,7 @@ type guest struct {
 	job    *agent.Job
 
 	progress, changes []string
+	warnings          []*fault.Error
 }
 
 // eachManager runs a test against dpkg and against rpm.
@@ -87,6 +99,7 @@ func newGuest(t *testing.T, format protocol.Format) *guest {
 		Catalogue: catalogue.Default(),
 		Progress:  func(s string) { g.progress = append(g.progress, s) },
 		Changed:   func(s string) { g.changes = append(g.changes, s) },
+		Warn:      func(w *fault.Error) { g.warnings = append(g.warnings, w) },
 	}
 	return g
 }
@@ -133,8 +146,8 @@ func (g *guest) build(s spec) string {
 	if s.prerm != "" {
 		write(g.T, filepath.Join(dir, "tree/DEBIAN/prerm"), "#!/bin/sh\n"+s.prerm+"\n")
 	}
-	write(g.T, filepath.Join(dir, "tree/DEBIAN/control"), control)
-	write(g.T, filepath.Join(dir, "tree/opt", s.name), "")
+	write(g.T, filepath.Join(dir, "tree/DEBIAN/control"), control+s.fields)
+	write(g.T, filepath.Join(dir, "tree", s.file()), "")
 	g.run(program.New("dpkg-deb", "-Znone", "--build", filepath.Join(dir, "tree"), file))
 	return file
 }
@@ -145,13 +158,13 @@ func (g *guest) buildRPM(dir string, s spec) {
 	if s.needs != "" {
 		text += "Requires: " + s.needs + "\n"
 	}
-	text += "%description\n%files\n/opt/" + s.name + "\n"
+	text += s.fields + "%description\n%files\n" + s.file() + "\n"
 	if s.stuck != "" {
 		// The root has no shell.
 		text += "%preun -p <lua>\nerror('" + s.stuck + "')\n"
 	}
 	write(g.T, filepath.Join(dir, "spec"), text)
-	write(g.T, filepath.Join(dir, "tree/opt", s.name), "")
+	write(g.T, filepath.Join(dir, "tree", s.file()), "")
 	g.run(program.New("rpmbuild", "-bb", "--nodeps", "--noclean", "--target", cmp.Or(s.arch, "noarch"), "--buildroot", filepath.Join(dir, "tree"),
 		"--dbpath", filepath.Join(dir, "db"), "-D", "_topdir "+dir, "-D", "_rpmdir "+dir, "-D", "_rpmfilename package.rpm",
 		"-D", "__check_files %{nil}", filepath.Join(dir, "spec")))

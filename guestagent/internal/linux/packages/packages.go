@@ -24,18 +24,11 @@ import (
 const (
 	Locked     fault.Code = "PACKAGE_MANAGER_LOCKED"
 	Unreadable fault.Code = "PACKAGE_DATABASE_UNREADABLE"
+	Unmarked   fault.Code = "PACKAGES_NOT_MARKED"
 )
 
 // lockPatience outlasts most unattended upgrades.
 const lockPatience = 10 * time.Minute
-
-// A record is a package in a database or a file.
-type record struct {
-	name, version, arch string
-	id                  string // What names it alone to its manager.
-	held                bool   // An administrator has frozen it.
-	unfinished          bool   // Its install or removal was cut short.
-}
 
 // A manager is dpkg or rpm.
 type manager interface {
@@ -45,9 +38,9 @@ type manager interface {
 	list(ctx context.Context) ([]record, error)
 	// repair finishes what a power cut interrupted.
 	repair(ctx context.Context, installed []record) error
-	// simulateRemoval fails if anything that stays needs one of ids.
-	simulateRemoval(ctx context.Context, ids []string) error
-	remove(ctx context.Context, ids []string) (output string, err error)
+	// checkRemoval fails if the manager would refuse to remove going.
+	checkRemoval(ctx context.Context, going, installed []record) error
+	remove(ctx context.Context, going []record) (output string, err error)
 
 	describe(ctx context.Context, file string) (record, error)
 	// needed returns the payloads that suit this machine and are later than
@@ -62,7 +55,12 @@ type manager interface {
 type database struct {
 	manager
 	listed []record
+	// resolved is the removal of the tools resolvedFor.
+	resolved    removal
+	resolvedFor []target
 }
+
+func (db *database) forget() { *db = database{manager: db.manager} }
 
 // A System is the installed software under one root.
 type System struct {
@@ -90,10 +88,14 @@ func (db *database) installed(ctx context.Context) ([]record, error) {
 	}
 	listed, err := db.list(ctx)
 	if err != nil {
-		return nil, explain(Unreadable, err, "list the installed packages").Then("repair the guest's package database, and start again")
+		return nil, unreadable(err)
 	}
 	db.listed = listed
 	return listed, nil
+}
+
+func unreadable(err error) error {
+	return explain(Unreadable, err, "list the installed packages").Then("repair the guest's package database, and start again")
 }
 
 // ready waits until no other program is changing packages. On a resumed run it
@@ -106,7 +108,7 @@ func (s *System) ready(ctx context.Context, db *database, job *agent.Job) error 
 	if err != nil {
 		return err
 	}
-	db.listed = nil
+	db.forget()
 	// What stays broken may be the very package that is about to be replaced.
 	if err := db.repair(ctx, installed); err != nil {
 		job.Progress("some packages are still unfinished: " + err.Error())
@@ -121,7 +123,7 @@ func (s *System) awaitLock(ctx context.Context, db *database, job *agent.Job) er
 		if holder == "" {
 			return nil
 		}
-		db.listed = nil
+		db.forget()
 		if holder != told {
 			told = holder
 			job.Progress("waiting for " + holder + " to release the package lock")
@@ -149,7 +151,7 @@ func (db *database) lockHolder() string {
 // change calls f, and again whenever another program beat it to the lock.
 func (s *System) change(ctx context.Context, db *database, job *agent.Job, f func() (string, error)) (string, error) {
 	for {
-		db.listed = nil
+		db.forget()
 		output, err := f()
 		if err == nil || db.lockHolder() == "" {
 			return output, err

@@ -58,13 +58,13 @@ func (r rpm) list(ctx context.Context) ([]record, error) { return r.query(ctx, "
 // gone, and recovers its own database.
 func (rpm) repair(context.Context, []record) error { return nil }
 
-func (r rpm) simulateRemoval(ctx context.Context, ids []string) error {
-	_, err := r.command(append([]string{"--erase", "--test", "--"}, ids...)...).Run(ctx)
+func (r rpm) checkRemoval(ctx context.Context, going, _ []record) error {
+	_, err := r.command(append([]string{"--erase", "--test", "--"}, ids(going)...)...).Run(ctx)
 	return err
 }
 
-func (r rpm) remove(ctx context.Context, ids []string) (string, error) {
-	return r.command(append([]string{"--erase", "--"}, ids...)...).Run(ctx)
+func (r rpm) remove(ctx context.Context, going []record) (string, error) {
+	return r.command(append([]string{"--erase", "--"}, ids(going)...)...).Run(ctx)
 }
 
 // plainNames links to files under names that are safe to give rpm, which reads

@@ -14,42 +14,16 @@ import (
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
-// A tool is an installed package of one of the catalogue's families.
-type tool struct {
-	record
-	family string
-}
-
-func (db *database) tools(ctx context.Context, c catalogue.Catalogue) ([]tool, error) {
-	installed, err := db.installed(ctx)
-	var tools []tool
-	for _, r := range installed {
-		if i := slices.IndexFunc(c.Linux, func(f catalogue.Linux) bool { return f.Matches(r.name) }); i >= 0 {
-			tools = append(tools, tool{r, c.Linux[i].Name})
-		}
-	}
-	return tools, err
-}
-
-func ids(tools []tool) []string {
-	var all []string
-	for _, t := range tools {
-		all = append(all, t.id)
-	}
-	return all
-}
-
-// Scan lists what is installed of c's families.
+// Scan lists what is installed of c's families, and the metapackages that
+// would go with them.
 func (s *System) Scan(ctx context.Context, c catalogue.Catalogue) ([]protocol.Package, error) {
 	var found []protocol.Package
 	for _, db := range s.databases {
-		tools, err := db.tools(ctx, c)
+		r, err := db.removal(ctx, c)
 		if err != nil {
 			return nil, err
 		}
-		for _, t := range tools {
-			found = append(found, protocol.Package{Name: t.name, Version: t.version, Format: db.format(), Family: t.family})
-		}
+		found = append(found, r.packages(db.format())...)
 	}
 	for _, t := range s.tarballs(c) {
 		found = append(found, protocol.Package{Name: t.Name, Format: protocol.FormatFiles, Family: t.family})
@@ -57,26 +31,28 @@ func (s *System) Scan(ctx context.Context, c catalogue.Catalogue) ([]protocol.Pa
 	return found, nil
 }
 
-// Plan simulates the removal, and refuses one that other packages would not
-// survive.
+// Plan lists what Remove would remove, and refuses a removal that other
+// packages would not survive.
 func (s *System) Plan(ctx context.Context, job *agent.Job) ([]protocol.Package, error) {
 	for _, db := range s.databases {
 		if err := s.awaitLock(ctx, db, job); err != nil {
 			return nil, err
 		}
-		tools, err := db.tools(ctx, job.Catalogue)
+		r, err := db.removal(ctx, job.Catalogue)
 		if err != nil {
 			return nil, err
 		}
-		if i := slices.IndexFunc(tools, func(t tool) bool { return t.held }); i >= 0 {
-			return nil, fault.New(agent.RemovalRefused, "%s is on hold", tools[i].name).
-				Then("run `apt-mark unhold %s` in the guest, or keep the family %q", tools[i].name, tools[i].family)
+		if err := r.check(); err != nil {
+			return nil, err
 		}
-		if len(tools) == 0 {
+		if len(r.targets) == 0 {
 			continue
 		}
-		if err := db.simulateRemoval(ctx, ids(tools)); err != nil {
-			return nil, refusal(tools, fault.From(err).Output)
+		if err := db.checkRemoval(ctx, r.records(), db.listed); err != nil {
+			return nil, refusal(r.records(), err)
+		}
+		for _, name := range r.metapackages() {
+			job.Progress(name + " goes with the tools: it needs them, and holds nothing but documentation")
 		}
 	}
 	for _, t := range s.tarballs(job.Catalogue) {
@@ -87,18 +63,20 @@ func (s *System) Plan(ctx context.Context, job *agent.Job) ([]protocol.Package, 
 	return s.Scan(ctx, job.Catalogue)
 }
 
-// refusal quotes the manager's own line on who needs what.
-func refusal(tools []tool, output string) error {
-	reason := "the package manager objects"
+// refusal quotes the manager's own lines on who needs what.
+func refusal(going []record, err error) error {
+	output := fault.From(err).Output
+	var reasons []string
 	for line := range strings.Lines(output) {
 		if strings.Contains(line, " depends on ") || strings.Contains(line, " is needed by ") {
-			reason = strings.TrimSuffix(strings.TrimSpace(line), ".")
-			break
+			reasons = append(reasons, strings.TrimSuffix(strings.TrimSpace(line), "."))
 		}
 	}
-	return fault.New(agent.RemovalRefused, "cannot remove %s and nothing else: %s", strings.Join(ids(tools), ", "), reason).
-		WithOutput(output).
-		Then("remove what needs them yourself, add it to the catalogue, or keep the family; nothing was changed")
+	if len(reasons) == 0 {
+		reasons = []string{err.Error()}
+	}
+	return fault.New(agent.RemovalRefused, "cannot remove %s and nothing else: %s", strings.Join(ids(going), ", "), strings.Join(reasons, "; ")).
+		WithOutput(output).Then(nextAfterRefusal)
 }
 
 // Remove removes the packages, and then the tarball installs. A package can
@@ -121,36 +99,52 @@ func (s *System) removePackages(ctx context.Context, db *database, job *agent.Jo
 	if err := s.ready(ctx, db, job); err != nil {
 		return err
 	}
-	before, err := db.tools(ctx, job.Catalogue)
-	if err != nil || len(before) == 0 {
+	r, err := db.removal(ctx, job.Catalogue)
+	if err != nil || len(r.targets) == 0 {
 		return err
 	}
-	job.Progress("removing " + strings.Join(ids(before), ", "))
-	output, removeErr := s.change(ctx, db, job, func() (string, error) { return db.remove(ctx, ids(before)) })
+	if err := r.check(); err != nil {
+		return err
+	}
+	if err := s.keepPulledIn(ctx, db, r, job); err != nil {
+		return err
+	}
+	going := r.records()
+	job.Progress("removing " + strings.Join(ids(going), ", "))
+	output, removeErr := s.change(ctx, db, job, func() (string, error) { return db.remove(ctx, going) })
 	if fault.Is(removeErr, Locked) {
 		return removeErr
 	}
-	left, err := db.tools(context.WithoutCancel(ctx), job.Catalogue)
+	installed, err := db.installed(context.WithoutCancel(ctx))
 	if err != nil {
 		return err
 	}
-	for _, t := range before {
-		if !slices.Contains(ids(left), t.id) {
-			job.Changed("removed " + t.name + " " + t.version)
+	left := slices.DeleteFunc(r.records(), func(r record) bool { return !has(installed, r) })
+	for _, t := range r.targets {
+		if !has(left, t.record) {
+			job.Changed(removed(protocol.Package{Name: t.name, Version: t.version, Metapackage: t.metapackage}))
 		}
 	}
-	names := ids(left)
 	switch {
 	case len(left) == 0 && removeErr == nil:
 		return nil
 	case len(left) == 0:
 		// The tools are gone, but a trigger failed. It may have been the one
 		// that rebuilds the initramfs, so this is no time for a restart.
-		names = ids(before)
+		left = going
 	case removeErr == nil:
 		removeErr = errors.New("the package manager reported success, but it is still installed")
 	}
-	return removalFailed(strings.Join(names, ", "), removeErr, output)
+	return removalFailed(strings.Join(ids(left), ", "), removeErr, output)
+}
+
+// removed is the report's phrase for a package that has gone.
+func removed(p protocol.Package) string {
+	phrase := strings.TrimSpace("removed " + p.Name + " " + p.Version)
+	if p.Metapackage {
+		phrase += ", a metapackage that needed the tools"
+	}
+	return phrase
 }
 
 func removalFailed(what string, err error, output string) error {

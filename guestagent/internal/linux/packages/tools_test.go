@@ -182,6 +182,6 @@ func TestTarballInstalls(t *testing.T) {
 // simulatingDpkg exits with 0 and removes nothing.
 type simulatingDpkg struct{ dpkg }
 
-func (d simulatingDpkg) remove(ctx context.Context, ids []string) (string, error) {
-	return "", d.simulateRemoval(ctx, ids)
+func (d simulatingDpkg) remove(ctx context.Context, going []record) (string, error) {
+	return "", d.simulateRemoval(ctx, going)
 }
