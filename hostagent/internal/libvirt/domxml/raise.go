@@ -102,6 +102,7 @@ func (d domain) raiseDisks() (needs []protocol.Driver) {
 	disks := slices.DeleteFunc(slices.Clone(all), func(e *etree.Element) bool { return !d.emulated(e) })
 	if len(disks) > 0 && len(all) > 1 {
 		d.pinBootOrder()
+		d.extendBootOrder(disks)
 	}
 	var scsi string // The new controller's index.
 	for unit, disk := range disks {
@@ -159,6 +160,27 @@ func (d domain) pinBootOrder() {
 		if device := d.devices.FindElement(path); device != nil && device.SelectElement("boot") == nil {
 			order++
 			device.CreateElement("boot").CreateAttr("order", strconv.Itoa(order))
+		}
+	}
+}
+
+// extendBootOrder puts disks that have no place in the boot order at its end.
+// Firmware shows the bootloader every disk on the controller that it boots
+// from, but each virtio disk is a controller, and is skipped unless it has a
+// place. GRUB may need such a disk for /boot or for part of a volume group.
+func (d domain) extendBootOrder(disks []*etree.Element) {
+	if !slices.ContainsFunc(d.hardDisks(), func(e *etree.Element) bool { return e.SelectElement("boot") != nil }) {
+		return // It boots from no hard disk, and must not start to.
+	}
+	last := 0
+	for _, boot := range d.devices.FindElements("*/boot") {
+		order, _ := strconv.Atoi(boot.SelectAttrValue("order", ""))
+		last = max(last, order)
+	}
+	for _, disk := range disks {
+		if disk.SelectElement("boot") == nil {
+			last++
+			disk.CreateElement("boot").CreateAttr("order", strconv.Itoa(last))
 		}
 	}
 }

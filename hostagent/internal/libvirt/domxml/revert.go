@@ -35,19 +35,23 @@ func Revert(current string, c platform.Change) (string, error) {
 type reversal struct{ now, before, after domain }
 
 func (r reversal) disks() error {
-	type move struct{ disk, old *etree.Element }
+	type move struct{ disk, old, raised *etree.Element }
 	var moves []move
 	raised := r.after.hardDisks()
 	for i, old := range r.before.hardDisks() {
 		disk := r.now.disk(attr(raised[i], "target", "dev"))
 		if r.before.emulated(old) && !r.after.emulated(raised[i]) &&
 			disk != nil && attr(disk, "target", "bus") == attr(raised[i], "target", "bus") {
-			moves = append(moves, move{disk, old})
+			moves = append(moves, move{disk, old, raised[i]})
 		}
 	}
 	for _, m := range moves {
 		copyChildren(m.disk, m.old, "target", "address", "geometry")
 		removeVirtioOptions(m.disk, m.old)
+		// A place that the raise added to the owner's own boot order.
+		if len(r.before.pinnedOrder()) > 0 && m.old.SelectElement("boot") == nil && attr(m.disk, "boot", "order") == attr(m.raised, "boot", "order") {
+			removeChildren(m.disk, "boot")
+		}
 	}
 	for _, m := range moves {
 		for _, other := range r.now.devices.SelectElements("disk") {
