@@ -33,7 +33,12 @@ func TestBuiltInLinuxFamilies(t *testing.T) {
 		"xe-guest-utilities": "xen", "xe-guest-utilities-xenstore": "xen",
 		"hyperv-daemons": "hyperv", "hypervkvpd": "hyperv",
 		"virtualbox-guest-utils": "virtualbox",
+		"vmware-open-vm-tools":   "vmware", "vmware-open-vm-tools-kmod": "vmware", "open-vm-toolbox": "vmware", "vmware-tools": "vmware",
+		"vmware-guest-kmp-default": "vmware", "libvmtools0": "vmware", "vmware-tools-esx-nox": "vmware",
+		"linux-cloud-tools-common": "hyperv", "linux-azure-cloud-tools-5.4.0-1010": "hyperv", "hvtools-openrc": "hyperv",
 		// The same vendors' other software.
+		"kmod-vmware": "", "kmod-vmware-workstation": "", "vmware-workstation": "", "vmware-ovftool": "", "open-vmdk": "",
+		"linux-azure": "", "linux-tools-common": "", "linux-image-cloud-amd64": "", "cloud-utils": "",
 		"virtualbox": "", "virtualbox-guest-additions-iso": "", "vmware-horizon-client": "", "xserver-xorg-video-vmware": "",
 		"xen-utils-common": "", "libxenstore4": "", "qemu-guest-agent": "", "cloud-init": "",
 	})
@@ -65,6 +70,7 @@ func TestAVersion1FileExtendsAndNarrows(t *testing.T) {
 
 func TestParseExplainsMistakes(t *testing.T) {
 	const entry = "[[linux]]\nfamily = 'mine'\n"
+	const tarball = entry + "[[linux.tarball]]\nname = 'x'\nuninstaller = '/opt/remove'\n"
 	for text, want := range map[string]string{
 		"version = 2":                  "has format 2",
 		"version = 2\nlater = true":    "has format 2",
@@ -78,9 +84,17 @@ func TestParseExplainsMistakes(t *testing.T) {
 		entry + "packages = ['lib*']":  "would match too much",
 		entry + "except = ['a, b']":    "not one package name",
 		entry + "packages = ['--all']": "not one package name",
-		entry + "[[linux.tarball]]\nname = 'x'\nuninstaller = 'remove.sh'": "not a full path",
-		entry + "[[linux.tarball]]\nname = 'x'\nuninstaller = '/opt/['":    "not a full path",
-		entry + "[[linux.tarball]]\nuninstaller = '/opt/remove'":           "has no name",
+		entry + "[[linux.tarball]]\nname = 'x'\nuninstaller = 'remove.sh'":         "not a full path",
+		entry + "[[linux.tarball]]\nname = 'x'\nuninstaller = '/opt/['":            "not a full path",
+		entry + "[[linux.tarball]]\nuninstaller = '/opt/remove'":                   "has no name",
+		entry + "shared_folders = ['a, b']":                                        "not one filesystem type",
+		entry + "shared_folders = ['']":                                            "not one filesystem type",
+		entry + "kernel_modules = ['a b']":                                         "not one package name",
+		tarball + "record = { format = 'shell' }":                                  "not a full path",
+		tarball + "record = { path = '/a', format = 'ini' }":                       `neither "answers" nor "shell"`,
+		tarball + "record = { path = '/a', format = 'shell', folder = '/opt' }":    "not the name of a setting",
+		tarball + "record = { path = '/a', format = 'shell', cancel = ['A'] }":     "cancel needs the format",
+		tarball + "record = { path = '/a', format = 'answers', cancel = ['A B'] }": "one answer",
 	} {
 		_, err := Parse("mine.toml", []byte(text))
 		if !fault.Is(err, fault.InvalidInput) || !strings.Contains(fault.From(err).Explain(), want) {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
+	"github.com/vmprep/vmprep/guestagent/internal/stage"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/catalogue"
 	"github.com/vmprep/vmprep/protocol/fault"
@@ -60,7 +61,27 @@ func (s *System) Plan(ctx context.Context, job *agent.Job) ([]protocol.Package, 
 			return nil, err
 		}
 	}
+	if _, err := s.stageCancellations(job.Catalogue); err != nil {
+		return nil, err
+	}
 	return s.Scan(ctx, job.Catalogue)
+}
+
+// MayRebuildInitramfs reports whether removing c's families could change the
+// guest's boot images. If the packages cannot be listed, it could.
+func (s *System) MayRebuildInitramfs(ctx context.Context, c catalogue.Catalogue) bool {
+	for _, db := range s.databases {
+		installed, err := db.installed(ctx)
+		if err != nil {
+			return true
+		}
+		for _, r := range installed {
+			if slices.ContainsFunc(c.Linux, func(f catalogue.Linux) bool { return f.Matches(r.name) && f.BringsModules(r.name) }) {
+				return true
+			}
+		}
+	}
+	return len(s.tarballs(c)) > 0
 }
 
 // refusal quotes the manager's own lines on who needs what.
@@ -82,6 +103,14 @@ func refusal(going []record, err error) error {
 // Remove removes the packages, and then the tarball installs. A package can
 // own a file that looks like a tarball's uninstaller, and takes it along.
 func (s *System) Remove(ctx context.Context, job *agent.Job) error {
+	// First of all, because a package's own script may run the uninstaller.
+	tree, err := s.stageCancellations(job.Catalogue)
+	if err != nil {
+		return err
+	}
+	if err := tree.Commit(job.Changed); err != nil {
+		return stage.Unwritable(err)
+	}
 	for _, db := range s.databases {
 		if err := s.removePackages(ctx, db, job); err != nil {
 			return err
