@@ -33,6 +33,8 @@ const (
 	noDriver      fault.Code = "BOOT_DRIVER_MISSING"
 	noSpace       fault.Code = "BOOT_NO_SPACE"
 	notRebuilt    fault.Code = "BOOT_REBUILD_FAILED"
+	installDevice fault.Code = "BOOT_INSTALL_DEVICE"
+	sharedFolder  fault.Code = "BOOT_SHARED_FOLDER"
 	notWritten    fault.Code = "BOOT_WRITE_FAILED"
 )
 
@@ -132,7 +134,7 @@ func (p *plan) apply(ctx context.Context) error {
 	}
 	for _, k := range p.rebuilds {
 		p.Progress("rebuilding the initramfs of " + k.version)
-		if err := rebuild(ctx, p.sys, k, p.ready, p.Facts.Modules); err != nil {
+		if err := p.rebuild(ctx, k); err != nil {
 			return err
 		}
 		p.Changed(fmt.Sprintf("rebuilt %s for virtio, and kept the old one as *%s", k.image, oldSuffix))

@@ -33,7 +33,7 @@ func TestPrepare(t *testing.T) {
 	want := maps.Clone(before)
 	maps.Copy(want, tree{
 		"/etc/fstab":          "UUID=r-1 / ext4 defaults 0 1\n",
-		"/boot/grub/grub.cfg": strings.ReplaceAll(menu, "/dev/sda1", "UUID=r-1"),
+		"/boot/grub/grub.cfg": strings.ReplaceAll(grubMenu, "/dev/sda1", "UUID=r-1"),
 		"/etc/initramfs-tools/modules": "ata_piix\n# Added by vmprep, to boot on virtio devices.\n" +
 			"sd_mod\nvirtio_blk\nvirtio_net\nvirtio_pci\nvirtio_scsi\n",
 		pinsFile: "# Added by vmprep, so that network cards keep their names on other hardware.\n" +
@@ -121,8 +121,7 @@ func TestAGuestThatCannotBeMadeSafeIsLeftAlone(t *testing.T) {
 		{booted("BOOT_IMAGE=/v modprobe.blacklist=a,virtio_blk"), noDriver, "blacklist=a,virtio_blk"},
 		{with(tree{"/etc/crypttab": "\nswap /dev/xvdb /dev/urandom swap"}), busName, "/etc/crypttab: line 2"},
 		{with(tree{"/boot/grub/grub.cfg.sig": ""}), busName, "signature"},
-		{with(tree{"/etc/lvm/lvm.conf": "devices {\n filter = [ \"r|loop[0-9]|\",\n \"a|^/dev/sd[ab]|\" ]\n}"}), busName, "lvm.conf"},
-		{with(tree{"/etc/lvm/devices/system.devices": "IDTYPE=sys_wwid IDNAME=t10.ATA"}), busName, "sys_wwid"},
+		{with(tree{"/etc/lvm/lvm.conf": "devices {\n filter = [ \"a|^/dev/sd[ab]|\"\n}"}), unreadable, "lvm.conf: line 2"},
 		{with(tree{"/etc/mdadm/mdadm.conf": "DEVICE /dev/sd*"}), busName, "/dev/sd*"},
 		{with(tree{"/etc/zfs/zpool.cache": "\x00path\x00/dev/sdb1\x00"}), busName, "zpool.cache"},
 		{with(tree{"/etc/systemd/system/srv.mount": "What=/dev/sda1"}), busName, "srv.mount"},
@@ -130,7 +129,7 @@ func TestAGuestThatCannotBeMadeSafeIsLeftAlone(t *testing.T) {
 		{with(tree{"/etc/netplan/a.yaml": "match:\n  driver: e1000\n"}), nicName, "a.yaml"},
 		{without("/usr/lib/systemd/systemd-udevd"), nicName, "no udev"},
 		{with(tree{"/usr/lib/modules/1/modules.dep": ""}), noDriver, "kernel 1 has no virtio_pci"},
-		{with(tree{"/boot/grub/grub.cfg": menu + "menuentry a {\nlinux /v root=/dev/sda1\n}"}), busName, "cannot find a UUID"},
+		{with(tree{"/boot/grub/grub.cfg": grubMenu + "menuentry a {\nlinux /v root=/dev/sda1\n}"}), busName, "cannot find a UUID"},
 		{with(tree{"/boot/loader/entries/a.conf": "linux /vmlinuz-2\noptions $kernelopts"}), busName, "cannot find a UUID"},
 		{with(tree{"/boot/vmlinuz-3": "", "/usr/lib/modules/3/modules.dep": modulesDep}), busName, "cannot find a UUID"},
 		{func(g *fakeGuest) {
@@ -139,7 +138,7 @@ func TestAGuestThatCannotBeMadeSafeIsLeftAlone(t *testing.T) {
 		}, noDriver, "not built into"},
 		{with(tree{"/boot/grub/custom.cfg": "linux /v rd.driver.blacklist=virtio_net"}), noDriver, "custom.cfg"},
 		{with(tree{"/boot/initrd.img-1": imageOf("1", allModules).cpio()[:900]}), unreadable, "cut short"},
-		{with(tree{"/etc/fstab": "-> fstab"}), busName, "/etc/fstab: open"},
+		{with(tree{"/etc/fstab": "-> fstab"}), unreadable, "/etc/fstab"},
 		{without("/usr/sbin/mkinitramfs"), notRebuilt, "lacks virtio_pci"},
 		{func(g *fakeGuest) { g.free = 1 << 20 }, noSpace, "1 MiB free"},
 	} {
@@ -212,9 +211,10 @@ func TestBuiltInDriversNeedNoRebuild(t *testing.T) {
 // Correcting a file on the root leaves its copy in the image as it was.
 func TestAnImageWithAStaleSettingIsRebuilt(t *testing.T) {
 	for name, text := range map[string]string{
-		"cryptroot/crypttab":        "root /dev/sda1 none luks",
-		"etc/lvm/lvm.conf":          `filter = [ "a|sda2|", "r|.*|" ]`,
-		"usr/lib/modprobe.d/a.conf": "blacklist virtio_blk",
+		"cryptroot/crypttab":             "root /dev/sda1 none luks",
+		"etc/lvm/lvm.conf":               `devices { filter = [ "a|sda2|", "r|.*|" ] }`,
+		"etc/lvm/devices/system.devices": "IDTYPE=sys_wwid IDNAME=naa.1 DEVNAME=/dev/sda2 PVID=a",
+		"usr/lib/modprobe.d/a.conf":      "blacklist virtio_blk",
 	} {
 		g := newGuest(t)
 		image := imageOf("1", allModules)
@@ -228,7 +228,7 @@ func TestAnImageWithAStaleSettingIsRebuilt(t *testing.T) {
 
 func TestSomeoneElsesEditIsNotOverwritten(t *testing.T) {
 	g := newGuest(t)
-	theirs := tree{"/boot/grub/grub.cfg": menu + "# new\n"}
+	theirs := tree{"/boot/grub/grub.cfg": grubMenu + "# new\n"}
 	g.Changed = func(string) { g.put(theirs) }
 	wantRefusal(t, g.run(), notWritten, "something else changed")
 	if got := g.files()["/boot/grub/grub.cfg"]; got != theirs["/boot/grub/grub.cfg"] {

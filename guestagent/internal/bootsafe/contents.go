@@ -14,6 +14,7 @@ import (
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/initramfs"
+	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/lvmconf"
 	"github.com/vmprep/vmprep/protocol"
 )
 
@@ -23,8 +24,9 @@ var (
 		`etc/(crypttab|fstab|cmdline|cmdline\.d/.+))$`)
 	moduleFile = regexp.MustCompile(`\.ko(\.\w+)?$`)
 	// rootModule and rootProgram match what an image may need to reach the root.
-	rootModule  = regexp.MustCompile(`/(fs|drivers/(ata|ide|scsi|block|md|nvme|message|virtio|xen|hv))/`)
-	rootProgram = regexp.MustCompile(`^(init|s?bin/(lvm|mdadm|cryptsetup|multipath|zpool)|lib/systemd/systemd-cryptsetup)$`)
+	rootModule    = regexp.MustCompile(`/(fs|drivers/(ata|ide|scsi|block|md|nvme|message|virtio|xen|hv))/`)
+	storageDriver = regexp.MustCompile(`/drivers/(ata|ide|scsi|block|nvme|message)/`)
+	rootProgram   = regexp.MustCompile(`^(init|s?bin/(lvm|mdadm|cryptsetup|multipath|zpool)|lib/systemd/systemd-cryptsetup)$`)
 )
 
 // contents is what matters of an initramfs.
@@ -33,26 +35,42 @@ type contents struct {
 	modules  map[string]string
 	programs []string
 	builder  *builder
+	// hostOnly means that the image says it was made for one machine's hardware.
+	hostOnly bool
 	// setting describes one that would not work on virtio, if there is any.
 	setting string
 }
 
-func readImage(ctx context.Context, sys system, name, version string) (contents, error) {
-	f, err := sys.Open(name)
+// readImage reads the initramfs of a kernel, and looks for settings in it that
+// would not work on virtio.
+func (p *plan) readImage(ctx context.Context, name, version string) (contents, error) {
+	files, err := listImage(ctx, p.sys, name)
 	if err != nil {
 		return contents{}, err
 	}
+	c := summarize(files, path.Join("lib/modules", version, "modules.dep"))
+	if file := p.staleLVMSetting(func(name string) ([]byte, error) { return []byte(files[name[1:]]), nil }); file != "" {
+		c.setting = fmt.Sprintf("its %s keeps LVM from virtio disks", file[1:])
+	}
+	return c, nil
+}
+
+func listImage(ctx context.Context, sys system, name string) (initramfs.Files, error) {
+	f, err := sys.Open(name)
+	if err != nil {
+		return nil, err
+	}
 	defer f.Close()
-	index := path.Join("lib/modules", version, "modules.dep")
 	files, err := initramfs.Read(f,
 		func(name string) bool {
-			return name == index || settingsFile.MatchString(name) || hazardIn("/"+name) != nil
+			lvm := slices.Contains(lvmconf.Files, "/"+name) || strings.HasPrefix(name, "etc/lvm/devices/")
+			return lvm || path.Base(name) == "modules.dep" || settingsFile.MatchString(name) || hazardIn("/"+name) != nil
 		},
 		func(in io.Reader, out io.Writer, argv ...string) error { return sys.run(ctx, in, out, argv...) })
 	if err != nil {
-		return contents{}, fmt.Errorf("read %s: %w", name, err)
+		return nil, fmt.Errorf("read %s: %w", name, err)
 	}
-	return summarize(files, index), nil
+	return files, nil
 }
 
 func summarize(files initramfs.Files, index string) contents {
@@ -71,7 +89,7 @@ func summarize(files initramfs.Files, index string) contents {
 			}
 		case rootProgram.MatchString(name):
 			c.programs = append(c.programs, path.Base(name))
-		case c.setting == "":
+		case c.setting == "" && !strings.HasPrefix(name, "etc/lvm/"):
 			find := hazardIn("/" + name)
 			if find == nil {
 				find = bootconf.Unstable
@@ -82,10 +100,11 @@ func summarize(files initramfs.Files, index string) contents {
 		}
 	}
 	for i, b := range builders {
-		if _, ok := files[b.mark]; ok {
+		if slices.ContainsFunc(b.marks, files.Has) {
 			c.builder = &builders[i]
 		}
 	}
+	c.hostOnly = files.Has("lib/dracut/hostonly-files")
 	return c
 }
 
@@ -114,12 +133,19 @@ func (c contents) flaw(k kernel, wanted []protocol.Driver) string {
 	return c.setting
 }
 
-// loss says what old had, and c lacks, that the present hardware may need.
+func (c contents) moduleNames() []string { return slices.Sorted(maps.Keys(c.modules)) }
+
+// storageDrivers returns the modules that drive disks and their controllers.
+func (c contents) storageDrivers() []string {
+	return slices.DeleteFunc(c.moduleNames(), func(m string) bool { return !storageDriver.MatchString(c.modules[m]) })
+}
+
+// loss says which of the needed modules, or which program, old had and c lacks.
 // The builder's settings can have drifted since it made the image that works.
-func (c contents) loss(old contents, inUse []string) string {
-	for _, m := range inUse {
+func (c contents) loss(old contents, needed []string) string {
+	for _, m := range needed {
 		if rootModule.MatchString(old.modules[m]) && c.modules[m] == "" {
-			return "it lost " + m + ", which is in use"
+			return "it lost " + m
 		}
 	}
 	for _, p := range old.programs {

@@ -84,7 +84,7 @@ func imageOf(version string, modules []string) tree {
 	return files
 }
 
-const menu = `menuentry two {
+const grubMenu = `menuentry two {
 	linux /boot/vmlinuz-2 root=/dev/sda1
 	initrd /boot/initrd.img-2
 }
@@ -130,7 +130,7 @@ func newGuest(t *testing.T) *fakeGuest {
 		"/boot/vmlinuz-2":                "",
 		"/boot/initrd.img-1":             imageOf("1", allModules).cpio(),
 		"/boot/initrd.img-2":             imageOf("2", oldModules).cpio(),
-		"/boot/grub/grub.cfg":            menu,
+		"/boot/grub/grub.cfg":            grubMenu,
 		"/usr/lib/modules/1/modules.dep": modulesDep,
 		"/usr/lib/modules/2/modules.dep": modulesDep,
 		"/usr/lib/systemd/systemd-udevd": "",

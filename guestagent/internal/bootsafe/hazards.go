@@ -27,14 +27,6 @@ var blockedDriver = matching(`\S*blacklist=\S*\b(virtio[_-](pci|blk|scsi|net)|sd
 // diskHazards apply to the root, and to the copies in an initramfs.
 var diskHazards = []hazard{
 	{
-		[]string{"/etc/lvm/lvm.conf", "/etc/lvm/lvmlocal.conf"}, lvmFilter,
-		busName, "make the filter accept the disks by /dev/disk/by-id/lvm-pv-uuid-*",
-	},
-	{
-		[]string{"/etc/lvm/devices/system.devices"}, matching(`(?m)^IDTYPE=(sys_wwid|sys_serial|wwid_\w+)`),
-		busName, "add the disks again with `lvmdevices --deviceidtype devname`",
-	},
-	{
 		[]string{"/etc/mdadm.conf", "/etc/mdadm/mdadm.conf"}, bootconf.Unstable,
 		busName, "use `DEVICE partitions`, and name arrays by UUID alone",
 	},
@@ -68,21 +60,6 @@ func hazardIn(name string) func(text string) string {
 func oneLine(text string) string { return strings.Join(strings.Fields(text), " ") }
 
 func matching(pattern string) func(string) string { return regexp.MustCompile(pattern).FindString }
-
-var filterSetting = regexp.MustCompile(`(?m)^\s*(global_)?filter\s*=\s*\[[^#]*?"\s*,?\s*\]`)
-
-// lvmFilter finds a filter that picks disks by their bus names, with or
-// without /dev.
-func lvmFilter(text string) string {
-	for _, filter := range filterSetting.FindAllString(text, -1) {
-		if lvmBusName.MatchString(filter) {
-			return filter
-		}
-	}
-	return ""
-}
-
-var lvmBusName = regexp.MustCompile(`\b([shv]|xv)d[a-z]{0,2}\d*\b|by-path|by-id/(ata|scsi|wwn|virtio)`)
 
 func (p *plan) checkHazards(context.Context) error {
 	p.findHazards(diskHazards)

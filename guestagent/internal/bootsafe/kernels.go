@@ -5,6 +5,8 @@ package bootsafe
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
+	"fmt"
 	"path"
 	"slices"
 	"strings"
@@ -32,35 +34,101 @@ type kernel struct {
 	needs map[string][]string
 	// contents is set for a kernel whose image has been read.
 	contents contents
+	// keep are the old image's storage drivers that its builder might now leave out.
+	keep []string
 }
 
 func (p *plan) findKernels(context.Context) error {
-	for _, file := range p.sys.Glob("/boot/vmlinuz-*", "/boot/vmlinux-*", "/boot/Image-*") {
-		_, version, _ := strings.Cut(path.Base(file), "-")
-		dir := path.Join("/lib/modules", version)
-		// A menu entry for a kernel without modules is refused by checkLoader.
-		if !p.sys.Exists(dir) || slices.ContainsFunc(p.kernels, func(k kernel) bool { return k.version == version }) {
+	files := p.sys.Glob("/boot/vmlinuz-*", "/boot/vmlinux-*", "/boot/Image-*")
+	for _, file := range files {
+		// A menu entry for a kernel without modules is refused by checkMenus.
+		version := versionOf(p.sys, file)
+		if version == "" || slices.ContainsFunc(p.kernels, func(k kernel) bool { return k.version == version }) {
 			continue
 		}
-		k, err := readKernel(p.sys, version, dir)
+		k, err := readKernel(p.sys, version)
 		p.block(err)
+		k.image = p.findImage(version, suffixOf(file))
 		p.kernels = append(p.kernels, k)
 	}
-	if len(p.kernels) == 0 {
-		return fault.New(unknownLoader, "/boot holds no kernel that has its modules in /lib/modules").
-			Then("mount /boot, or stay on platform 2")
+	switch {
+	case len(files) == 0:
+		return fault.New(unknownLoader, "/boot holds no kernel").Then("mount /boot, or stay on platform 2")
+	case len(p.kernels) == 0:
+		return fault.New(unknownLoader, "no kernel in /boot has its modules in /lib/modules; the first is %s", files[0]).
+			Then("install that kernel's package again, or stay on platform 2")
 	}
 	return nil
 }
 
-func readKernel(sys system, version, dir string) (kernel, error) {
-	k := kernel{version: version, builtin: map[string]bool{}, needs: map[string][]string{}}
-	// As Debian, Red Hat and SUSE name it.
-	for _, name := range []string{"initrd.img-" + version, "initramfs-" + version + ".img", "initrd-" + version} {
-		if name = path.Join("/boot", name); sys.Exists(name) {
-			k.image = cmp.Or(k.image, name)
+func suffixOf(file string) string {
+	_, suffix, _ := strings.Cut(path.Base(file), "-")
+	return suffix
+}
+
+// versionOf returns the name of a kernel's folder in /lib/modules, or "". Alpine
+// and Arch name the file after the kernel's flavour, as vmlinuz-virt.
+func versionOf(sys system, file string) string {
+	suffix := suffixOf(file)
+	for _, version := range []string{suffix, headerVersion(sys, file)} {
+		// A rescue kernel is a copy of another, with an image that has every driver.
+		if version != "" && sys.Exists("/lib/modules/"+version) && !needsNoProof.MatchString(file) {
+			return version
 		}
 	}
+	if dirs := sys.Glob("/lib/modules/*-" + suffix); len(dirs) == 1 {
+		return path.Base(dirs[0])
+	}
+	return ""
+}
+
+// headerVersion reads the release from the setup header of an x86 kernel.
+func headerVersion(sys system, file string) string {
+	const magicAt, pointerAt, pointerBase = 0x202, 0x20e, 0x200
+	f, err := sys.Open(file)
+	if err != nil {
+		return ""
+	}
+	defer f.Close()
+	head := make([]byte, pointerBase+1<<16+256)
+	if n, _ := f.ReadAt(head, 0); n < pointerAt+2 || string(head[magicAt:][:4]) != "HdrS" {
+		return ""
+	}
+	version, _, _ := strings.Cut(string(head[pointerBase+int(binary.LittleEndian.Uint16(head[pointerAt:])):][:256]), " ")
+	return version
+}
+
+// imageNames are what distributions call a kernel's initramfs.
+var imageNames = []string{"initrd.img-%s", "initramfs-%s.img", "initrd-%s", "initrd-%s.img", "initramfs-%s", "initrd-%s.gz"}
+
+// findImage returns the initramfs of the kernel that goes by any of names, or "".
+// If there are several, it is the one that a menu loads.
+func (p *plan) findImage(names ...string) (image string) {
+	var loaded []string
+	for _, m := range p.usedMenus() {
+		for _, e := range m.entries {
+			for _, initrd := range e.Initrds {
+				loaded = append(loaded, locate(p.sys, m.path, initrd))
+			}
+		}
+	}
+	for _, name := range names {
+		for _, format := range imageNames {
+			switch file := "/boot/" + fmt.Sprintf(format, name); {
+			case !p.sys.Exists(file):
+			case slices.Contains(loaded, p.sys.Resolve(file)):
+				return file
+			default:
+				image = cmp.Or(image, file)
+			}
+		}
+	}
+	return image
+}
+
+func readKernel(sys system, version string) (kernel, error) {
+	k := kernel{version: version, builtin: map[string]bool{}, needs: map[string][]string{}}
+	dir := path.Join("/lib/modules", version)
 	builtin, err := sys.Read(path.Join(dir, "modules.builtin"))
 	if err != nil {
 		return k, err
@@ -84,6 +152,12 @@ func readKernel(sys system, version, dir string) (kernel, error) {
 func moduleName(file string) string {
 	name, _, _ := strings.Cut(path.Base(file), ".ko")
 	return strings.ReplaceAll(name, "-", "_")
+}
+
+// has reports whether k has a module on disk.
+func (k kernel) has(module string) bool {
+	_, ok := k.needs[module]
+	return ok
 }
 
 // loadable returns the modules of some drivers that are not built into k.
@@ -121,7 +195,7 @@ func (p *plan) checkDrivers(context.Context) error {
 
 func (k kernel) canLoad(d protocol.Driver, bare bool) error {
 	for _, m := range k.loadable(d) {
-		if _, onDisk := k.needs[m]; !onDisk {
+		if !k.has(m) {
 			return fault.New(noDriver, "kernel %s has no %s", k.version, m).
 				Then("install its virtio modules or remove it, and run the prep again")
 		}

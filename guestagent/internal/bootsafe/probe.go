@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -64,8 +65,9 @@ func probeKernel(sys system) Facts {
 func probeDisks(ctx context.Context, sys system) (bootconf.Disks, error) {
 	var nodes []string
 	for _, dir := range sys.Glob("/sys/class/block/*") {
-		if name := path.Base(dir); !notADisk.MatchString(name) && sys.Value(dir+"/device/media") != "cdrom" {
-			nodes = append(nodes, "/dev/"+name)
+		// A map's paths repeat its UUIDs, and udev hides them behind it.
+		if !isMedium(sys, dir) && !slices.ContainsFunc(sys.Glob(dir+"/holders/*", sys.Resolve(dir)+"/../holders/*"), sys.isMap) {
+			nodes = append(nodes, "/dev/"+path.Base(dir))
 		}
 	}
 	links := map[string][]string{}
@@ -89,9 +91,25 @@ func probeDisks(ctx context.Context, sys system) (bootconf.Disks, error) {
 	for _, node := range nodes {
 		disk := tags[node]
 		disk.Names = append([]string{node}, links[node]...)
+		dir := "/sys/class/block/" + path.Base(node)
+		disk.Remote, disk.Multipath = sys.isRemote(dir), strings.Contains(sys.Value(dir+"/dm/uuid"), "mpath-")
 		disks = append(disks, disk)
 	}
 	return disks, nil
+}
+
+// isMedium reports whether the block device at dir in /sys is not a hard disk.
+func isMedium(sys system, dir string) bool {
+	return notADisk.MatchString(path.Base(dir)) || sys.Value(dir+"/device/media") == "cdrom"
+}
+
+func (s system) isMap(dir string) bool { return strings.HasPrefix(s.Value(dir+"/dm/uuid"), "mpath-") }
+
+// isRemote reports whether a block device, or one that it is made of, hangs from
+// an iSCSI session or a Fibre Channel port.
+func (s system) isRemote(dir string) bool {
+	place := s.Resolve(dir)
+	return strings.Contains(place, "/session") || strings.Contains(place, "/rport-") || slices.ContainsFunc(s.Glob(place+"/slaves/*"), s.isRemote)
 }
 
 // parseBlkid reads the one format that util-linux and busybox share.

@@ -16,9 +16,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
-	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/atomicfile"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
@@ -33,21 +31,6 @@ const (
 	buildLimit = 30 * time.Minute
 )
 
-// A builder is a program that makes images.
-type builder struct {
-	mark string // A path that only its images have.
-	// command is followed by the image to write and the kernel's version.
-	command []string
-	// settings is where add records modules, so that later kernels get them too.
-	settings string
-	add      func(data []byte, modules []string) []byte
-}
-
-var builders = []builder{
-	{"conf/initramfs.conf", []string{"mkinitramfs", "-o"}, "/etc/initramfs-tools/modules", bootconf.InitramfsToolsModules},
-	{"lib/dracut", []string{"dracut", "--force"}, "/etc/dracut.conf.d/90-vmprep.conf", bootconf.DracutDrivers},
-}
-
 // planRebuilds finds the images that would not boot as they are, and stages
 // their builders' settings.
 func (p *plan) planRebuilds(ctx context.Context) error {
@@ -60,19 +43,20 @@ func (p *plan) planRebuilds(ctx context.Context) error {
 		var modules []string
 		for _, k := range p.rebuilds {
 			if k.contents.builder == &builders[i] {
-				modules = append(modules, k.loadable(p.ready...)...)
+				modules = slices.Concat(modules, k.loadable(p.ready...), k.keep)
 			}
 		}
 		slices.Sort(modules)
-		p.block(p.sys.Edit(b.settings, "added virtio drivers", func(data []byte) ([]byte, error) {
-			return b.add(data, slices.Compact(modules)), nil
-		}))
+		modules = slices.Compact(modules)
+		for _, s := range b.settings {
+			p.block(p.sys.Edit(s.file, "added virtio drivers", func(data []byte) ([]byte, error) { return s.add(data, modules), nil }))
+		}
 	}
 	return nil
 }
 
 func (p *plan) planRebuild(ctx context.Context, k kernel) (err error) {
-	if k.contents, err = readImage(ctx, p.sys, k.image, k.version); err != nil {
+	if k.contents, err = p.readImage(ctx, k.image, k.version); err != nil {
 		return err
 	}
 	flaw := k.contents.flaw(k, p.ready)
@@ -80,8 +64,11 @@ func (p *plan) planRebuild(ctx context.Context, k kernel) (err error) {
 		return nil
 	}
 	if b := k.contents.builder; b == nil || p.sys.lookPath(b.command[0]) == "" {
-		return fault.New(notRebuilt, "%s must be rebuilt, because %s, and is not from an installed initramfs-tools or dracut", k.image, flaw).
+		return fault.New(notRebuilt, "%s must be rebuilt, because %s, and is not from an installed initramfs-tools, dracut or mkinitfs", k.image, flaw).
 			Then("rebuild it yourself, and run the prep again")
+	}
+	if k.contents.hostOnly || k.contents.builder.hostOnly(p.sys) {
+		k.keep = slices.DeleteFunc(k.contents.storageDrivers(), func(m string) bool { return !k.has(m) })
 	}
 	p.rebuilds = append(p.rebuilds, k)
 	return p.sys.CheckReplaceable(k.image)
@@ -118,10 +105,11 @@ func (p *plan) checkSpace(context.Context) error {
 
 // rebuild builds k's image under another name, and puts it in place only once
 // it has been read back and found good.
-func rebuild(ctx context.Context, sys system, k kernel, wanted []protocol.Driver, inUse []string) error {
+func (p *plan) rebuild(ctx context.Context, k kernel) error {
+	sys := p.sys
 	fresh := path.Join(path.Dir(sys.Resolve(k.image)), newName)
 	defer os.Remove(sys.Local(fresh))
-	if err := build(ctx, sys, k, fresh, wanted, inUse); err != nil {
+	if err := p.build(ctx, k, fresh); err != nil {
 		return fault.New(notRebuilt, "rebuild %s: %w", k.image, err).
 			Then("the old image is still in use; correct the settings of %s, and run the prep again", k.contents.builder.command[0])
 	}
@@ -131,7 +119,8 @@ func rebuild(ctx context.Context, sys system, k kernel, wanted []protocol.Driver
 	return nil
 }
 
-func build(ctx context.Context, sys system, k kernel, fresh string, wanted []protocol.Driver, inUse []string) error {
+func (p *plan) build(ctx context.Context, k kernel, fresh string) error {
+	sys := p.sys
 	ctx, cancel := context.WithTimeout(ctx, buildLimit)
 	defer cancel()
 	// The builder of a run that was killed may still be writing to a leftover.
@@ -145,11 +134,16 @@ func build(ctx context.Context, sys system, k kernel, fresh string, wanted []pro
 	if err := sys.run(ctx, nil, nil, slices.Concat(k.contents.builder.command, []string{fresh, k.version})...); err != nil {
 		return err
 	}
-	c, err := readImage(ctx, sys, fresh, k.version)
+	c, err := p.readImage(ctx, fresh, k.version)
 	if err != nil {
 		return err
 	}
-	if flaw := cmp.Or(c.flaw(k, wanted), c.loss(k.contents, inUse)); flaw != "" {
+	needed := slices.Concat(p.Facts.Modules, k.keep)
+	if !p.Facts.running() {
+		// Nothing says which controller a stopped guest may go back to.
+		needed = append(needed, slices.DeleteFunc(k.contents.storageDrivers(), func(m string) bool { return !k.has(m) })...)
+	}
+	if flaw := cmp.Or(c.flaw(k, p.ready), c.loss(k.contents, needed)); flaw != "" {
 		return fmt.Errorf("the new image was discarded, because %s", flaw)
 	}
 	return nil

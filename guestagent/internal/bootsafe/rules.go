@@ -28,10 +28,17 @@ var rules = []struct {
 	scope scope
 	run   func(*plan, context.Context) error
 }{
+	{anyPlatform, (*plan).spareSharedFolders},
+	{virtioOnly, (*plan).readMenus},
 	{virtioOnly, (*plan).findKernels},
-	{virtioOnly, (*plan).checkLoader},
-	{virtioOnly, (*plan).checkHazards},
+	{virtioOnly, (*plan).checkMenus},
 	{virtioOnly, (*plan).nameDisksByUUID},
+	{virtioOnly, (*plan).checkMenuArguments},
+	{anyPlatform, (*plan).mendInstallDevices},
+	{anyPlatform, (*plan).mendLVMDevices},
+	{virtioOnly, (*plan).mendLVMFilters},
+	{virtioOnly, (*plan).checkUdevRules},
+	{virtioOnly, (*plan).checkHazards},
 	{anyPlatform, (*plan).nameNICs},
 	{virtioOnly, (*plan).checkDrivers},
 	{virtioOnly, (*plan).planRebuilds},
@@ -47,6 +54,7 @@ type plan struct {
 
 	blockers, warnings []fault.Error
 
+	menus   []menu
 	kernels []kernel
 	// bare means that some kernel can be started with no initramfs.
 	bare     bool
@@ -88,6 +96,8 @@ func explain(err error) *fault.Error {
 		return fault.New(notWritten, "%w", err).Then("lift that with `chattr -ia` in the guest, and run the prep again")
 	case errors.Is(err, rootfs.ErrReadOnly):
 		return fault.New(notWritten, "%w", err).Then("mount it writable, and run the prep again")
+	case errors.Is(err, rootfs.ErrSigned):
+		return fault.New(notWritten, "%w", err).Then("make the change and sign the file yourself, and run the prep again")
 	case f.Code == fault.Internal:
 		return fault.New(unreadable, "check how the guest boots: %w", err).Then("repair it, and run the prep again")
 	default:

@@ -35,7 +35,7 @@ func System() *agent.System {
 		Drives:       cdrom.Drives,
 		Channel:      &channel.Channel{},
 		RunLock:      filelock.RunLock("/run/vmprep-guest.lock"),
-		Tools:        software,
+		Tools:        tools{software},
 		Payloads:     software,
 		Power:        power.Power{},
 		Service:      service.Service{Root: "/"},

@@ -47,6 +47,34 @@ func UdevPins(data []byte, pins []Pin) []byte {
 	return appendLines([]byte(strings.Join(kept, "")), "# Added by vmprep, so that network cards keep their names on other hardware.", rules)
 }
 
+// MkinitfsModules adds modules to the list of a feature of Alpine's mkinitfs.
+func MkinitfsModules(data []byte, modules []string) []byte {
+	var lines []string
+	for _, m := range modules {
+		lines = append(lines, "kernel/drivers/*/"+m+".ko*")
+	}
+	return appendLines(data, "# Added by vmprep, to boot on virtio devices.", lines)
+}
+
+// MkinitfsFeature turns that feature on in mkinitfs.conf, if it has any modules.
+func MkinitfsFeature(data []byte, modules []string) []byte {
+	if len(modules) == 0 {
+		return data
+	}
+	return appendLines(data, "# Added by vmprep, to boot on virtio devices.", []string{`features="$features vmprep"`})
+}
+
+// Variable returns the value that a file of shell variables last gives to name.
+func Variable(data []byte, name string) (value string, set bool) {
+	for line := range strings.Lines(string(data)) {
+		code, _ := cutComment(line)
+		if n, v, ok := assignment(strings.Fields(code)); ok && n == name {
+			value, set = v, true
+		}
+	}
+	return value, set
+}
+
 // appendLines adds those of lines that data lacks, under a heading.
 func appendLines(data []byte, heading string, lines []string) []byte {
 	present := map[string]bool{}

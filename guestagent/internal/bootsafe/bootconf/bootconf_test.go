@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-var disks = Disks{
+var disks = Storage{Disks: Disks{
 	{Names: []string{"/dev/sda"}},
 	{Names: []string{"/dev/sda1", "/dev/disk/by-id/ata-QEMU_1-part1"}, Type: "ext4", UUID: "r-1", PartUUID: "p-1"},
 	{Names: []string{"/dev/sda10", "/dev/disk/by-path/pci-0000:00:01.1-ata-1-part10"}, Type: "swap", UUID: "s-10", PartUUID: "p-10"},
@@ -17,7 +17,7 @@ var disks = Disks{
 	{Names: []string{"/dev/xvdc"}, Type: "xfs", UUID: "x-0"},
 	{Names: []string{"/dev/vdd1"}, Type: "ext4", UUID: "twin", PartUUID: "p-d"},
 	{Names: []string{"/dev/vde"}, Type: "ext4", UUID: "twin"},
-}
+}}
 
 // change marks an edit in a test's text, as «before→after».
 var change = regexp.MustCompile(`«(.*?)→(.*?)»`)
@@ -182,7 +182,7 @@ menuentry two {
 }
 label bare
 	append root=PARTUUID=c
-`))
+`), nil)
 	want := []Entry{
 		{" /vmlinuz-6 root=LABEL=a", []string{"/initrd.img-6"}},
 		{" /v root=LABEL=b", []string{"/intel-ucode.img", "/i"}},

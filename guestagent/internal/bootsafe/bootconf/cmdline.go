@@ -33,15 +33,15 @@ func BusArgs(cmdline string) []string {
 }
 
 // editArgs rewrites a line that holds kernel arguments.
-func editArgs(line string, disks Disks) (string, error) {
+func editArgs(line string, storage Storage) (string, error) {
 	code, comment := cutComment(line)
 	var failed error
 	code = deviceArg.ReplaceAllStringFunc(code, func(arg string) string {
 		m := deviceArg.FindStringSubmatch(arg)
-		if !unstable(m[2]) {
+		if !storage.unstable(m[2]) {
 			return arg
 		}
-		name, err := disks.stableName(m[2], always)
+		name, err := storage.tagFor(m[1], m[2])
 		failed = cmp.Or(failed, err)
 		return m[1] + name
 	})
@@ -53,23 +53,23 @@ func editArgs(line string, disks Disks) (string, error) {
 
 // Settings edits a file of shell variables or of kernel arguments, such as
 // /etc/default/grub, /etc/kernel/cmdline or initramfs-tools' resume file.
-func Settings(data []byte, disks Disks) ([]byte, error) {
+func Settings(data []byte, storage Storage) ([]byte, error) {
 	return editLines(data, func(line string) (string, error) {
-		return editArgs(noUUID.ReplaceAllString(line, "${1}false"), disks)
+		return editArgs(noUUID.ReplaceAllString(line, "${1}false"), storage)
 	})
 }
 
 // GrubEnv edits GRUB's environment block, where some systems keep the kernel's
-// arguments. GRUB writes the block in place, so its length must not change.
-func GrubEnv(data []byte, disks Disks) ([]byte, error) {
+// arguments. GRUB writes a padded block in place, so its length must not change.
+func GrubEnv(data []byte, storage Storage) ([]byte, error) {
 	edited, err := editLines(bytes.TrimRight(data, "#"), func(line string) (string, error) {
 		if !argsVariable.MatchString(line) {
 			return line, nil
 		}
-		return editArgs(line, disks)
+		return editArgs(line, storage)
 	})
-	if err != nil {
-		return nil, err
+	if err != nil || !bytes.HasSuffix(data, []byte("#")) {
+		return edited, err
 	}
 	if len(edited) > len(data) {
 		return nil, errors.New("it has no room for a UUID")

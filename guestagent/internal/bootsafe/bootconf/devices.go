@@ -12,10 +12,12 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/multipath"
 )
 
 // An Edit returns a file's new contents, or says which line it cannot make safe.
-type Edit func(data []byte, disks Disks) ([]byte, error)
+type Edit func(data []byte, storage Storage) ([]byte, error)
 
 // A Disk is a block device: a whole disk, a partition or a volume.
 type Disk struct {
@@ -24,10 +26,69 @@ type Disk struct {
 	// Type and UUID are those of its contents, as blkid reports them.
 	Type, UUID string
 	PartUUID   string
+	// Remote means that the guest reaches it by iSCSI or Fibre Channel.
+	Remote bool
+	// Multipath means that it is a multipath map, or a partition of one.
+	Multipath bool
+}
+
+// Moves reports whether d may become a virtio disk, or a partition of one.
+func (d Disk) Moves() bool {
+	return !d.Remote && (d.Multipath || len(d.Names) > 0 && emulatedDisk.MatchString(d.Names[0]))
+}
+
+// NamesOnVirtio returns what a disk that [Disk.Moves] may be called afterwards.
+func (d Disk) NamesOnVirtio() []string {
+	names := []string{"/dev/vda"}
+	if m := emulatedDisk.FindStringSubmatch(d.Names[0]); m != nil {
+		names[0] = "/dev/vd" + m[1]
+	}
+	for _, name := range d.Names {
+		if strings.HasPrefix(name, "/dev/disk/") && !unstable(name) && !strings.Contains(name, "/dm-") {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // Disks are all of a guest's block devices, but for its optical drives.
 type Disks []Disk
+
+// Find returns the disk that has a name.
+func (disks Disks) Find(name string) (Disk, bool) {
+	i := slices.IndexFunc(disks, func(d Disk) bool { return slices.Contains(d.Names, path.Clean(name)) })
+	if i < 0 {
+		return Disk{}, false
+	}
+	return disks[i], true
+}
+
+// Storage is all that an [Edit] goes by.
+type Storage struct {
+	Disks Disks
+	// Swap is the UUID of the guest's only swap device, if it has one.
+	Swap string
+	// Maps are the names of the multipath maps in the guest's settings.
+	Maps []string
+}
+
+// unstable also knows the names that depend on a disk's WWID.
+func (s Storage) unstable(name string) bool {
+	if disk, present := s.Disks.Find(name); present && disk.Multipath {
+		return !disk.Remote && (unstable(name) || !strings.HasPrefix(name, "/dev/disk/") || strings.Contains(name, "/dm-name-"))
+	}
+	return unstable(name) || multipath.Names(path.Clean(name), s.Maps)
+}
+
+// tagFor returns a tag for the device that a kernel argument such as "root=" names.
+func (s Storage) tagFor(arg, device string) (string, error) {
+	tag, err := s.Disks.stableName(device, always)
+	// An installer's name for the swap is often one that only its hardware had.
+	if errors.Is(err, errAbsent) && strings.Contains(strings.ToLower(arg), "resume=") && safeID.MatchString(s.Swap) {
+		return "UUID=" + s.Swap, nil
+	}
+	return tag, err
+}
 
 var (
 	devicePath = regexp.MustCompile(`/dev/+[^\s"',;]+`)
@@ -35,8 +96,9 @@ var (
 	// names like "hdd".
 	busName = regexp.MustCompile(`^/dev/(` +
 		`([shv]|xv)d[a-z]{0,2}\d*($|[^\w/-])|nvme\d+n\d+|block/|disk/by-(path|id|diskseq)/)`)
-	// These links in by-id are made from what is on the disk.
-	contentID = regexp.MustCompile(`^/dev/disk/by-id/(dm-name|dm-uuid-(LVM|CRYPT)|md-name|md-uuid|lvm-pv-uuid)-`)
+	emulatedDisk = regexp.MustCompile(`^/dev/(?:[sh]|xv)d([a-z]+\d*)$`)
+	// These links are made from what is on the disk, or from its address on a SAN.
+	contentID = regexp.MustCompile(`^/dev/disk/(by-id/(dm-name|dm-uuid-(LVM|CRYPT)|md-name|md-uuid|lvm-pv-uuid|ptuuid)|by-path/(ip|(.*-)?fc))-`)
 	// safeID needs no quoting in any of the files.
 	safeID = regexp.MustCompile(`^[\w-]+$`)
 
@@ -65,19 +127,19 @@ func Unstable(text string) string {
 // stableName returns a tag, such as UUID=x, for the disk called name and for
 // no other. It uses the UUID of the disk's contents only if lasts allows.
 func (disks Disks) stableName(name string, lasts func(Disk) bool) (string, error) {
-	i := slices.IndexFunc(disks, func(d Disk) bool { return slices.Contains(d.Names, path.Clean(name)) })
-	if i < 0 {
+	disk, present := disks.Find(name)
+	if !present {
 		return "", fmt.Errorf("%s %w", name, errAbsent)
 	}
 	unique := func(id func(Disk) string) bool {
-		same := func(d Disk) bool { return id(d) == id(disks[i]) }
-		return safeID.MatchString(id(disks[i])) && !slices.ContainsFunc(disks[:i], same) && !slices.ContainsFunc(disks[i+1:], same)
+		same := slices.DeleteFunc(slices.Clone(disks), func(d Disk) bool { return id(d) != id(disk) })
+		return safeID.MatchString(id(disk)) && len(same) == 1
 	}
 	switch {
-	case lasts(disks[i]) && unique(func(d Disk) string { return d.UUID }):
-		return "UUID=" + disks[i].UUID, nil
+	case lasts(disk) && unique(func(d Disk) string { return d.UUID }):
+		return "UUID=" + disk.UUID, nil
 	case unique(func(d Disk) string { return d.PartUUID }):
-		return "PARTUUID=" + disks[i].PartUUID, nil
+		return "PARTUUID=" + disk.PartUUID, nil
 	}
 	return "", fmt.Errorf("%s has no lasting UUID of its own", name)
 }
@@ -86,7 +148,8 @@ func always(Disk) bool { return true }
 
 const byteOrderMark = "\ufeff"
 
-// editLines applies edit to each line, which it gets with its ending.
+// editLines applies edit to each line, which it gets with its ending. The error
+// joins those of all the lines that fail.
 func editLines(data []byte, edit func(line string) (string, error)) ([]byte, error) {
 	if bytes.ContainsRune(data, 0) {
 		return nil, errors.New("it is UTF-16 or binary, which Linux does not read as text")
@@ -96,17 +159,22 @@ func editLines(data []byte, edit func(line string) (string, error)) ([]byte, err
 	if marked {
 		out = append(out, byteOrderMark...)
 	}
+	var failures []error
 	number := 0
 	for line := range strings.Lines(text) {
 		number++
-		if code, _, found := strings.Cut(strings.TrimRight(line, "\r\n"), "\r"); found && code != "" {
-			return nil, fmt.Errorf("line %d: it holds a carriage return, which Linux does not take for a line's end", number)
-		}
 		edited, err := edit(line)
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", number, err)
+		if code, _, found := strings.Cut(strings.TrimRight(line, "\r\n"), "\r"); found && code != "" {
+			err = errors.New("it holds a carriage return, which Linux does not take for a line's end")
+		}
+		// A menu repeats one mistake in every entry.
+		if err != nil && !slices.ContainsFunc(failures, func(f error) bool { return errors.Unwrap(f).Error() == err.Error() }) {
+			failures = append(failures, fmt.Errorf("line %d: %w", number, err))
 		}
 		out = append(out, edited...)
+	}
+	if len(failures) > 0 {
+		return nil, errors.Join(failures...)
 	}
 	return out, nil
 }

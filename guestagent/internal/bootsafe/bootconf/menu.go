@@ -1,6 +1,7 @@
 package bootconf
 
 import (
+	"bytes"
 	"regexp"
 	"slices"
 	"strings"
@@ -32,36 +33,44 @@ type Entry struct {
 // Bare reports whether the kernel has to find the root with no initramfs.
 func (e Entry) Bare() bool { return len(e.Initrds) == 0 && startsLinux.MatchString(e.Args) }
 
-// MenuEntries reads a menu of GRUB 2, GRUB legacy or extlinux.
-func MenuEntries(data []byte) []Entry { return entries(data, false) }
+// MenuEntries reads a menu of GRUB 2, GRUB legacy or extlinux, with GRUB 2's
+// variables filled in.
+func MenuEntries(data []byte, load EnvLoader) []Entry { return entries(data, false, load) }
 
-// BLSEntries reads a Boot Loader Specification file, which is one entry.
-func BLSEntries(data []byte) []Entry { return entries(data, true) }
+// BLSEntries reads a Boot Loader Specification file, which is one entry. Red Hat's
+// GRUB fills in variables from its default environment block.
+func BLSEntries(data []byte, load EnvLoader) []Entry {
+	return entries(append([]byte("load_env\n"), bytes.TrimPrefix(data, []byte(byteOrderMark))...), true, load)
+}
 
 // Menu edits a menu or a Boot Loader Specification entry. The result does not
 // suit a bare entry: only an initramfs can find a filesystem by its UUID.
-func Menu(data []byte, disks Disks) ([]byte, error) {
+func Menu(data []byte, storage Storage) ([]byte, error) {
 	var s scanner
+	script := string(data)
 	return editLines(data, func(line string) (string, error) {
 		keyword, _ := s.scan(line)
 		switch {
 		case magicComment.MatchString(line):
-			edited, err := editArgs(line[1:], disks)
+			edited, err := editArgs(line[1:], storage)
 			return "#" + edited, err
 		case slices.Contains(argsKeywords, keyword), keyword == variable:
-			return editArgs(line, disks)
+			return editArgs(line, storage)
 		}
-		return line, nil
+		return editDeviceVariable(line, script, storage)
 	})
 }
 
 // entries lists a file's entries. If single, the whole file is one.
-func entries(data []byte, single bool) []Entry {
+func entries(data []byte, single bool, load EnvLoader) []Entry {
 	// The first gathers what comes before any entry's heading.
 	list := []Entry{{}}
 	var s scanner
+	known := variables{}
 	for line := range strings.Lines(strings.TrimPrefix(string(data), byteOrderMark)) {
+		known.run(line, load)
 		keyword, words := s.scan(line)
+		words = strings.Fields(known.expand(strings.Join(words, " ")))
 		e := &list[len(list)-1]
 		switch {
 		case slices.Contains(entryKeywords, keyword) && !single:

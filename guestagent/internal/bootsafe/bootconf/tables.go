@@ -10,22 +10,22 @@ import (
 var word = regexp.MustCompile(`\S+`)
 
 // Fstab edits /etc/fstab.
-func Fstab(data []byte, disks Disks) ([]byte, error) {
-	return editTable(data, disks, 0, func(Disk, []string) bool { return true })
+func Fstab(data []byte, storage Storage) ([]byte, error) {
+	return editTable(data, storage, 0, func(Disk, []string) bool { return true })
 }
 
 // Crypttab edits /etc/crypttab.
-func Crypttab(data []byte, disks Disks) ([]byte, error) {
+func Crypttab(data []byte, storage Storage) ([]byte, error) {
 	// Only a LUKS header has a UUID that lasts. A swap or tmp volume is
 	// overwritten at each boot, whatever is on it today.
-	return editTable(data, disks, 1, func(d Disk, options []string) bool {
+	return editTable(data, storage, 1, func(d Disk, options []string) bool {
 		return d.Type == "crypto_LUKS" && !hasAny(options, "swap", "tmp", "plain")
 	})
 }
 
 // editTable rewrites the device in one column of a table whose fourth column
 // is options.
-func editTable(data []byte, disks Disks, column int, lasts func(d Disk, options []string) bool) ([]byte, error) {
+func editTable(data []byte, storage Storage, column int, lasts func(d Disk, options []string) bool) ([]byte, error) {
 	return editLines(data, func(line string) (string, error) {
 		code, _ := cutComment(line)
 		fields := word.FindAllStringIndex(code, -1)
@@ -33,16 +33,16 @@ func editTable(data []byte, disks Disks, column int, lasts func(d Disk, options 
 			return line, leftover(line)
 		}
 		from, to := fields[column][0], fields[column][1]
-		if !unstable(line[from:to]) {
+		if !storage.unstable(line[from:to]) {
 			return line, leftover(line)
 		}
 		var options []string
 		if len(fields) > 3 {
 			options = strings.Split(line[fields[3][0]:fields[3][1]], ",")
 		}
-		name, err := disks.stableName(line[from:to], func(d Disk) bool { return lasts(d, options) })
-		if errors.Is(err, errAbsent) && hasAny(options, "noauto", "nofail") && !hasAny(options, "swap", "tmp") {
-			return line, nil // A CD or a removable disk, which the boot already does without.
+		name, err := storage.Disks.stableName(line[from:to], func(d Disk) bool { return lasts(d, options) })
+		if errors.Is(err, errAbsent) && hasAny(options, "noauto", "nofail", "_netdev") && !hasAny(options, "swap", "tmp") {
+			return line, nil // A CD, a removable disk or one on a SAN, which the move does not touch.
 		}
 		if err != nil {
 			return "", err

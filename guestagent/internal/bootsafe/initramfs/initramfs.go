@@ -32,6 +32,12 @@ type Filter func(in io.Reader, out io.Writer, argv ...string) error
 // contents if they were asked for.
 type Files map[string]string
 
+// Has reports whether the image holds a path.
+func (f Files) Has(name string) bool {
+	_, ok := f[name]
+	return ok
+}
+
 // programs unpack the formats that the standard library does not. A guest has
 // the one that it packed its image with.
 var programs = []struct {

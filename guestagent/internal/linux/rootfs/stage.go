@@ -65,6 +65,11 @@ func (t *Tree) Edit(name, summary string, change func([]byte) ([]byte, error)) e
 	return nil
 }
 
+// Replace is [Tree.Edit] for contents that the caller has made from a read.
+func (t *Tree) Replace(name, summary, text string) error {
+	return t.Edit(name, summary, func([]byte) ([]byte, error) { return []byte(text), nil })
+}
+
 // Savepoint returns a function that drops whatever is staged from now on.
 func (t *Tree) Savepoint() (rollBack func()) {
 	saved := slices.Clone(t.staged)
