@@ -76,10 +76,11 @@ type Report struct {
 	// Source is "inventory" or "disks": where the guest's versions came from.
 	Source string `json:"source,omitempty"`
 	// Packages is the comparison before any update.
-	Packages        []Row    `json:"packages"`
-	Changes         []string `json:"changes,omitempty"`
-	PlatformVersion int      `json:"platform_version"`
-	Notes           []string `json:"notes,omitempty"`
+	Packages        []Row         `json:"packages"`
+	Changes         []string      `json:"changes,omitempty"`
+	PlatformVersion int           `json:"platform_version"`
+	Notes           []string      `json:"notes,omitempty"`
+	Warnings        []fault.Error `json:"warnings,omitempty"`
 	// Error is why the outcome is [Refused].
 	Error *fault.Error `json:"error,omitempty"`
 }
@@ -146,7 +147,12 @@ func (a *arrival) run(ctx context.Context) error {
 		return err
 	}
 	a.report.OS, a.report.Packages = guest.inventory.OS, compare(guest, a.tools)
+	for _, unread := range guest.inventory.Unread {
+		a.note("old tools may have been missed, because this was not read: %s", unread)
+	}
 	needed, err := decide(a.report.Packages, a.req.Mode)
+	// Only a look at the guest's settings shows whether they have these names yet.
+	needed = needed || a.req.Mode.updates() && guest.system.OS != windows && len(a.Rules(a.def.Name).Plan.NICNames) > 0
 	switch {
 	case err != nil:
 		return err

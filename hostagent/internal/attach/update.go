@@ -76,6 +76,7 @@ func (a *arrival) changeGuest(ctx context.Context, orders protocol.Orders, needs
 		return nil, short.Then("nothing was changed; attach with --platform %d, and mend that in the guest", platform.Agent)
 	}
 	a.def.Record.Tools = a.tools.digest
+	a.def.Record.Warnings, a.report.Warnings = receipt.Warnings, receipt.Warnings
 	return receipt.Changes, a.scratch.Close()
 }
 

@@ -115,6 +115,7 @@ func printAttach(w io.Writer, r attach.Report) {
 	}
 	say(r.Changes...)
 	say(r.Notes...)
+	printWarnings(w, plain(r.Name)+": warning", r.Warnings)
 	if words, ok := attachOutcomes[r.Outcome]; ok && r.DryRun {
 		say(words[1])
 	} else if ok {

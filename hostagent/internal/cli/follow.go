@@ -142,6 +142,9 @@ func (a *app) summarize(cmd *cobra.Command, answers []prep.Answer, wanted record
 	})
 	failed := printRefusals(cmd, answers)
 	for _, answer := range answers {
+		if answer.Refusal == nil && wanted == record.Done {
+			printWarnings(cmd.ErrOrStderr(), plain(answer.Name)+": warning", answer.Warnings)
+		}
 		if answer.Refusal == nil && answer.State != prep.State(wanted) {
 			failed = true
 			if answer.Problem != nil {

@@ -45,6 +45,12 @@ func printFault(w io.Writer, subject string, f *fault.Error) {
 	}
 }
 
+func printWarnings(w io.Writer, subject string, warnings []fault.Error) {
+	for i := range warnings {
+		printFault(w, subject, &warnings[i])
+	}
+}
+
 // printOutput sets another program's words apart from ours.
 func printOutput(w io.Writer, output string) {
 	for line := range strings.Lines(output) {

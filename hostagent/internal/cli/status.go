@@ -56,6 +56,9 @@ func detail(s prep.Status) string {
 	case s.UpdateProblem != nil && s.Job == "":
 		return "update: " + string(s.UpdateProblem.Code)
 	}
+	if s.Step == "" && s.Job == "" && len(s.Warnings) > 0 {
+		return strings.TrimSpace(words(s.Health) + " with warnings; see `vmprep status`")
+	}
 	return cmp.Or(s.Step, words(s.Health))
 }
 
@@ -114,6 +117,8 @@ func printStatus(w io.Writer, s prep.Status) {
 		tools = append(tools, strings.TrimSpace(p.Name+" "+p.Version))
 	}
 	row("Tools", strings.Join(tools, ", "))
+	row("Not read", strings.Join(s.Inventory.Unread, ", "))
+	printWarnings(w, "\nWarning", s.Warnings)
 	if s.Problem != nil {
 		printFault(w, "\nProblem", s.Problem)
 	}

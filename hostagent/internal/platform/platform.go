@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
@@ -66,13 +67,20 @@ type Change struct {
 // CheckProof says why a guest may not have [Virtio], if it may not.
 func CheckProof(needs []protocol.Driver, proof *protocol.BootProof) *fault.Error {
 	var why string
+	var all []string
 	if proof == nil {
 		why = "the guest sent no proof that it can boot on virtio, which takes a channel"
 	} else if i := slices.IndexFunc(needs, func(d protocol.Driver) bool { return !slices.Contains(proof.Ready, d) }); i >= 0 {
 		why = fmt.Sprintf("the guest is not ready for %s: %s", needs[i], cmp.Or(proof.Reason, "it gave no reason"))
+		if blockers := proof.Blockers; len(blockers) > 1 {
+			why = fmt.Sprintf("the guest is not ready for %s: %s: %s, and more", needs[i], blockers[0].Code, blockers[0].Cause)
+			for _, b := range blockers {
+				all = append(all, b.Explain())
+			}
+		}
 	} else {
 		return nil
 	}
-	return fault.New(NotReady, "stopped short of platform %d: %s", Virtio, why).
+	return fault.New(NotReady, "stopped short of platform %d: %s", Virtio, why).WithOutput(strings.Join(all, "\n")).
 		Then("mend that in the guest, then start again with --platform %d", Virtio)
 }

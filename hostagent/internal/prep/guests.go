@@ -98,6 +98,9 @@ func (e *Engine) Receipt(session *channel.Session, receipt protocol.Receipt) (pr
 		for _, change := range receipt.Changes {
 			m.logOnce(change)
 		}
+		for _, w := range receipt.Warnings {
+			m.logOnce("warning: " + w.Explain())
+		}
 		if f := receipt.Failure; f != nil {
 			m.log(statedir.Entry{Guest: true, Text: f.Cause, Output: f.Output})
 		}

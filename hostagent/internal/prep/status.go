@@ -65,6 +65,7 @@ type Status struct {
 	Health        record.Health      `json:"health,omitempty"`
 	Problem       *fault.Error       `json:"problem,omitempty"`
 	UpdateProblem *fault.Error       `json:"update_problem,omitempty"`
+	Warnings      []fault.Error      `json:"warnings,omitempty"`
 	Checkpoint    string             `json:"checkpoint,omitempty"`
 	Inventory     protocol.Inventory `json:"inventory,omitzero"`
 }
@@ -77,7 +78,7 @@ func (s situation) status() Status {
 		Name: s.Name, UUID: s.ID, Power: s.Power,
 		Progress: r.Progress(), PlatformVersion: r.PlatformVersion, AutoUpdateDrivers: r.AutoUpdateDrivers,
 		Job: job.ID, Updating: job.Kind == record.Update,
-		UpdateProblem: r.LastUpdate.Problem, Checkpoint: r.Checkpoint, Inventory: r.Inventory,
+		UpdateProblem: r.LastUpdate.Problem, Warnings: r.Warnings, Checkpoint: r.Checkpoint, Inventory: r.Inventory,
 	}
 	if job.Stage == record.Idle || status.Updating {
 		status.State, status.Health = cmp.Or(State(r.Last.Outcome), StateIdle), r.Last.Health

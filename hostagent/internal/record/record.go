@@ -22,6 +22,8 @@ type Record struct {
 	LastUpdate Result `json:"last_update,omitzero"`
 
 	Inventory protocol.Inventory `json:"inventory,omitzero"`
+	// Warnings are the guest agent's, from the latest prep or offline update.
+	Warnings []fault.Error `json:"warnings,omitempty"`
 	// Seal says when Inventory can be believed without a look at the disks.
 	Seal *Seal `json:"seal,omitempty"`
 	// Tools identifies the agents and payloads that the guest was last offered.
