@@ -246,6 +246,9 @@ func (v *vm) Plan(ctx context.Context, job *Job) ([]protocol.Package, error) {
 
 func (v *vm) Remove(ctx context.Context, job *Job) error {
 	if found, _ := v.Scan(ctx, job.Catalogue); found == nil {
+		for _, p := range job.Planned {
+			job.Changed("removed " + p.Name)
+		}
 		return nil
 	}
 	err := v.act("remove", func() {

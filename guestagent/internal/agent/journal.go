@@ -45,6 +45,7 @@ type journal struct {
 	Done    []string        `json:"done,omitempty"`
 	Reboots int             `json:"reboots,omitempty"`
 
+	Planned  []protocol.Package  `json:"planned,omitempty"`
 	Changes  []string            `json:"changes,omitempty"`
 	Warnings []fault.Error       `json:"warnings,omitempty"`
 	Resident bool                `json:"resident,omitempty"`

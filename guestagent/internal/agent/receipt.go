@@ -21,6 +21,12 @@ func inventory(ctx context.Context, sys *System, c catalogue.Catalogue, agent st
 	}
 	tools, err := sys.Tools.Scan(ctx, c)
 	inv.Packages = append(inv.Packages, tools...)
+	if err != nil {
+		inv.Unread = []string{"the installed packages (they could not be listed)"}
+	}
+	if partial, ok := sys.Tools.(PartialTools); ok {
+		inv.Unread = append(inv.Unread, partial.Unread(c)...)
+	}
 	return inv, err
 }
 

@@ -98,7 +98,7 @@ func Run(ctx context.Context, sys *System, o Options) (err error) {
 	defer r.link.Close()
 	earlier := readJournal(sys.StateDir)
 	r.journal = earlier.next(r.disc.digest, o.Task, o.Job, time.Now())
-	r.job = Job{Task: o.Task, Plan: r.disc.manifest.Plan, Resumed: earlier.interrupted(), Progress: r.progress, Changed: r.changed, Warn: r.addWarning}
+	r.job = Job{Task: o.Task, Plan: r.disc.manifest.Plan, Resumed: earlier.interrupted(), Planned: r.journal.Planned, Progress: r.progress, Changed: r.changed, Warn: r.addWarning}
 	if failure := cmp.Or(stage.Unwritable(dirErr), earlier.checkVersion(sys.StateDir)); failure != nil {
 		r.log = log.New(io.Discard, "", 0)
 		r.reportFailure(ctx, failure)

@@ -76,7 +76,7 @@ func TestResumesAfterAKillAtEveryMoment(t *testing.T) {
 							t.Errorf("%s happened %d times: %q, then %q", once, n, first, second)
 						}
 					}
-					if r := v.receipt(""); !r.Resident || !afresh && moment != "after remove" && !slices.Contains(r.Changes, "removed old-tools") {
+					if r := v.receipt(""); !r.Resident || !afresh && !slices.Contains(r.Changes, "removed old-tools") {
 						t.Errorf("receipt: %+v", r)
 					}
 				})

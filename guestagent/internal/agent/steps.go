@@ -126,6 +126,7 @@ func (r *run) updatePayloads(ctx context.Context, job *Job) error {
 
 func (r *run) plan(ctx context.Context, job *Job) error {
 	removing, err := r.sys.Tools.Plan(ctx, job)
+	r.journal.Planned, job.Planned = removing, removing
 	if err != nil || r.ui == nil {
 		return err
 	}

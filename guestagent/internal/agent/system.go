@@ -104,6 +104,8 @@ type Job struct {
 	// Resumed means that the run before this one never ended, and may have
 	// left its work half done.
 	Resumed bool
+	// Planned is what [Tools.Plan] listed, also if that was before the run resumed.
+	Planned []protocol.Package
 	// Progress says what the step is doing or waiting for.
 	Progress func(detail string)
 	// Changed records, in a phrase, a change that has been made.
@@ -121,6 +123,12 @@ type Tools interface {
 	// Remove succeeds only if a new scan finds nothing of job.Catalogue. A run
 	// that resumes calls it without Plan.
 	Remove(ctx context.Context, job *Job) error
+}
+
+// PartialTools are [Tools] whose scan can pass over part of a guest.
+type PartialTools interface {
+	// Unread names each place that a scan for c's families cannot look into.
+	Unread(c catalogue.Catalogue) []string
 }
 
 // Payloads installs the user's packages.

@@ -1,14 +1,12 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
-	"text/tabwriter"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/protocol"
@@ -82,23 +80,6 @@ func scan(flags *flag.FlagSet) action {
 		}
 		return printInventory(out, inventory)
 	}
-}
-
-func printInventory(out io.Writer, inventory protocol.Inventory) error {
-	if len(inventory.Packages) == 0 {
-		_, err := fmt.Fprintf(out, "%s has no guest tools that the catalogue knows.\n", inventory.OS)
-		return err
-	}
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NAME\tVERSION\tFORMAT\tFAMILY")
-	for _, p := range inventory.Packages {
-		family := cmp.Or(p.Family, "-")
-		if note := p.Note(); note != "" {
-			family += " (" + note + ")"
-		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", p.Name, cmp.Or(p.Version, "-"), p.Format, family)
-	}
-	return table.Flush()
 }
 
 func run(flags *flag.FlagSet) action {
