@@ -151,6 +151,7 @@ type Format string
 const (
 	FormatDeb   Format = "deb"
 	FormatRPM   Format = "rpm"
+	FormatAPK   Format = "apk"
 	FormatMSI   Format = "msi"
 	FormatFiles Format = "files" // By no package manager.
 )

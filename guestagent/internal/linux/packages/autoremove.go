@@ -11,6 +11,7 @@ import (
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
+	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/atomicfile"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
@@ -35,14 +36,16 @@ type frontend struct {
 // itself or through the tools. It must come before the removal, which erases
 // the only list of those packages.
 func (s *System) keepPulledIn(ctx context.Context, db *database, r removal, job *agent.Job) error {
-	m, ok := db.manager.(resolver)
-	metapackages := r.metapackages()
-	if !ok || len(metapackages) == 0 {
+	parents := r.metapackages()
+	if db.format() == protocol.FormatAPK {
+		parents = []string{"the tools"} // Its autoremove is part of every removal.
+	}
+	if len(parents) == 0 {
 		return nil
 	}
-	pulled, err := m.pulledIn(ctx, r.records(), db.listed)
+	pulled, err := db.pulledIn(ctx, r.records(), db.listed)
 	if err != nil {
-		return unreadable(err)
+		return refusal(r.records(), err)
 	}
 	if len(pulled) == 0 {
 		return nil
@@ -53,8 +56,8 @@ func (s *System) keepPulledIn(ctx context.Context, db *database, r removal, job 
 	}
 	slices.Sort(names)
 	names = slices.Compact(names)
-	what := "what " + strings.Join(metapackages, ", ") + " had pulled in"
-	for _, f := range m.frontends() {
+	what := "what " + strings.Join(parents, ", ") + " had pulled in"
+	for _, f := range db.frontends() {
 		switch err := f.mark(ctx, names); {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)

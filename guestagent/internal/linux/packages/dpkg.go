@@ -15,13 +15,15 @@ import (
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
+const dpkgAdmin = "/var/lib/dpkg"
+
 type dpkg struct {
 	root, admin string
 }
 
 func findDpkg(root string) (dpkg, bool) {
-	d := dpkg{root, filepath.Join(root, "var/lib/dpkg")}
-	return d, hasContent(filepath.Join(d.admin, "status")) && program.Find("dpkg") != ""
+	d := dpkg{root, filepath.Join(root, dpkgAdmin)}
+	return d, hasContent(filepath.Join(d.admin, "status"))
 }
 
 func (dpkg) format() protocol.Format { return protocol.FormatDeb }
@@ -46,16 +48,7 @@ func (d dpkg) repair(ctx context.Context, installed []record) error {
 	return err
 }
 
-// checkRemoval asks dpkg only where it could have an objection.
-func (d dpkg) checkRemoval(ctx context.Context, going, installed []record) error {
-	odd := slices.ContainsFunc(going, func(r record) bool { return r.unfinished || r.essential })
-	if !odd && len(mentioning(going, installed)) == 0 {
-		return nil
-	}
-	return d.simulateRemoval(ctx, going)
-}
-
-func (d dpkg) simulateRemoval(ctx context.Context, going []record) error {
+func (d dpkg) simulateRemoval(ctx context.Context, going, _ []record) error {
 	_, err := d.command(append([]string{"--simulate", "--log=/dev/null", "--purge", "--"}, ids(going)...)...).Run(ctx)
 	return err
 }

@@ -74,9 +74,9 @@ func providers(field string, among []record) []record {
 	return found
 }
 
-func (dpkg) dependants(ctx context.Context, going, installed []record) ([]dependant, error) {
-	var found []dependant
-	for _, r := range mentioning(going, installed) {
+func (dpkg) dependants(ctx context.Context, going, installed []record) (found []dependant, cleared bool, err error) {
+	mentions := mentioning(going, installed)
+	for _, r := range mentions {
 		var needs []record
 		for group := range strings.SplitSeq(r.depends, ",") {
 			lost := providers(group, going)
@@ -85,7 +85,7 @@ func (dpkg) dependants(ctx context.Context, going, installed []record) ([]depend
 			}
 			met, err := satisfied(ctx, group, without(providers(group, installed), going))
 			if err != nil {
-				return nil, err
+				return nil, false, err
 			}
 			if !met {
 				needs = append(needs, lost...)
@@ -95,7 +95,9 @@ func (dpkg) dependants(ctx context.Context, going, installed []record) ([]depend
 			found = append(found, dependant{r, needs})
 		}
 	}
-	return found, nil
+	// Only in these cases could dpkg have an objection, so only then is it started.
+	doubtful := len(mentions) > 0 || slices.ContainsFunc(going, func(r record) bool { return r.unfinished || r.essential })
+	return found, !doubtful, nil
 }
 
 // satisfied reports whether any of some packages meets any alternative of a group.

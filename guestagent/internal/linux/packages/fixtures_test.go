@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
@@ -210,9 +211,22 @@ func (g *guest) wantFault(err error, code fault.Code, text string) {
 	}
 }
 
+// wantWarning checks that one warning has a code, and text in its cause or next step.
+func (g *guest) wantWarning(code fault.Code, text string) {
+	g.Helper()
+	if !slices.ContainsFunc(g.warnings, func(w *fault.Error) bool {
+		return w.Code == code && w.Next != "" && strings.Contains(w.Cause+w.Next, text)
+	}) {
+		g.Errorf("warnings: %v, want %s about %q", g.warnings, code, text)
+	}
+}
+
 func write(t *testing.T, path, text string) {
 	t.Helper()
 	must(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	// A parallel test's fork would hold a script open, so that it could not run.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	must(t, os.WriteFile(path, []byte(text), 0o755))
 }
 

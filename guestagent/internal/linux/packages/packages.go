@@ -1,8 +1,8 @@
 //go:build linux
 
 // Package packages removes other hypervisors' tools from Linux and installs
-// payloads. It calls dpkg and rpm, never apt or dnf: those need no network,
-// and cannot take along a package that they were not given.
+// payloads. It removes with dpkg, rpm and apk, never with apt or dnf, so that
+// it needs no network and takes no package that it has not listed.
 //
 // It knows nothing of drives or channels, so it also works in a chroot.
 package packages
@@ -11,26 +11,30 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"path"
 	"strings"
 	"time"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/filelock"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/program"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
 // The codes that only Linux has.
 const (
-	Locked     fault.Code = "PACKAGE_MANAGER_LOCKED"
-	Unreadable fault.Code = "PACKAGE_DATABASE_UNREADABLE"
-	Unmarked   fault.Code = "PACKAGES_NOT_MARKED"
+	Locked       fault.Code = "PACKAGE_MANAGER_LOCKED"
+	Unreadable   fault.Code = "PACKAGE_DATABASE_UNREADABLE"
+	Unmarked     fault.Code = "PACKAGES_NOT_MARKED"
+	NotRead      fault.Code = "PACKAGES_NOT_READ"
+	NoTimeSource fault.Code = "GUEST_TIME_SOURCE_LOST"
 )
 
 // lockPatience outlasts most unattended upgrades.
 const lockPatience = 10 * time.Minute
 
-// A manager is dpkg or rpm.
+// A manager is dpkg, rpm or apk.
 type manager interface {
 	format() protocol.Format
 	// lockFiles are held by any other program that is changing packages.
@@ -38,10 +42,17 @@ type manager interface {
 	list(ctx context.Context) ([]record, error)
 	// repair finishes what a power cut interrupted.
 	repair(ctx context.Context, installed []record) error
-	// checkRemoval fails if the manager would refuse to remove going.
-	checkRemoval(ctx context.Context, going, installed []record) error
+	// simulateRemoval fails if the manager would refuse to remove going.
+	simulateRemoval(ctx context.Context, going, installed []record) error
 	remove(ctx context.Context, going []record) (output string, err error)
+	// pulledIn returns the packages that stay and that going asked for.
+	pulledIn(ctx context.Context, going, installed []record) ([]record, error)
+	// frontends returns the programs that could take those for unused.
+	frontends() []frontend
+}
 
+// An installer is a manager that takes payloads.
+type installer interface {
 	describe(ctx context.Context, file string) (record, error)
 	// needed returns the payloads that suit this machine and are later than
 	// what it has.
@@ -66,18 +77,32 @@ func (db *database) forget() { *db = database{manager: db.manager} }
 type System struct {
 	root      string
 	databases []*database
-	patience  time.Duration
-	described map[string]record
+	// withoutProgram describes each known database whose manager is missing.
+	withoutProgram []string
+	patience       time.Duration
+	described      map[string]record
 }
 
 // At returns the system whose root folder is root.
-func At(root string) *System {
+func At(root string) *System { return at(root, program.Find) }
+
+func at(root string, find func(program string) string) *System {
 	s := &System{root: root, patience: lockPatience, described: make(map[string]record)}
+	add := func(m manager, name, dir string, runnable bool) {
+		if runnable {
+			s.databases = append(s.databases, &database{manager: m})
+		} else {
+			s.withoutProgram = append(s.withoutProgram, fmt.Sprintf("the database in %s (%s is missing)", dir, name))
+		}
+	}
 	if m, ok := findDpkg(root); ok {
-		s.databases = append(s.databases, &database{manager: m})
+		add(m, "dpkg", dpkgAdmin, find("dpkg") != "")
 	}
 	if m, ok := findRPM(root); ok {
-		s.databases = append(s.databases, &database{manager: m})
+		add(m, "rpm", m.dbPath, find("rpm") != "")
+	}
+	if m, ok := findAPK(root); ok {
+		add(m, "apk", path.Dir(m.database), m.program != "")
 	}
 	return s
 }

@@ -30,8 +30,12 @@ func files(payloads []payload) []string {
 
 func (db *database) takes(file string) bool {
 	file = strings.ToLower(file)
-	return filepath.Ext(file) == "."+string(db.format()) && !strings.HasSuffix(file, ".src.rpm")
+	_, installs := db.manager.(installer)
+	return installs && filepath.Ext(file) == "."+string(db.format()) && !strings.HasSuffix(file, ".src.rpm")
 }
+
+// installer is for a database that takes a payload.
+func (db *database) installer() installer { return db.manager.(installer) }
 
 // Wants reports whether the guest has a package manager for a file.
 func (s *System) Wants(file string) bool {
@@ -45,7 +49,7 @@ func (s *System) payloads(ctx context.Context, db *database, job *agent.Job) ([]
 			continue
 		}
 		if _, ok := s.described[file]; !ok {
-			r, err := db.describe(ctx, file)
+			r, err := db.installer().describe(ctx, file)
 			if err != nil {
 				return nil, explain(agent.PayloadFailed, err, "read %s", filepath.Base(file)).Then("replace that file in the host's payloads")
 			}
@@ -80,7 +84,7 @@ func (s *System) install(ctx context.Context, db *database, job *agent.Job, payl
 		return err
 	}
 	job.Progress("installing " + names(needed))
-	output, installErr := s.change(ctx, db, job, func() (string, error) { return db.install(ctx, needed) })
+	output, installErr := s.change(ctx, db, job, func() (string, error) { return db.installer().install(ctx, needed) })
 	if fault.Is(installErr, Locked) {
 		return installErr
 	}
@@ -108,7 +112,7 @@ func (db *database) missing(ctx context.Context, payloads []payload) ([]payload,
 	if err != nil {
 		return nil, err
 	}
-	needed, err := db.needed(ctx, payloads, installed)
+	needed, err := db.installer().needed(ctx, payloads, installed)
 	if err != nil {
 		return nil, explain(agent.PayloadFailed, err, "compare the payloads with what is installed").Then("correct the payloads on the host")
 	}

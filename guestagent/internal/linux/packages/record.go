@@ -14,6 +14,8 @@ type record struct {
 	// Its relations, in its manager's syntax. Those of rpm are not listed,
 	// because they run to megabytes.
 	depends, recommends, provides string
+	// installIf has the packages whose presence makes apk add this one.
+	installIf string
 }
 
 func ids(records []record) []string {

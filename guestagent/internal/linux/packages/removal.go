@@ -17,13 +17,11 @@ import (
 // A resolver is a manager whose metapackages can go with the tools.
 type resolver interface {
 	// dependants returns the packages that cannot stay once going has gone.
-	dependants(ctx context.Context, going, installed []record) ([]dependant, error)
+	// It reports cleared if the manager is sure to accept the removal.
+	dependants(ctx context.Context, going, installed []record) (found []dependant, cleared bool, err error)
 	// substance says what a package is besides documentation, as in "holds
 	// /usr/bin/backup". For a metapackage it is empty.
 	substance(ctx context.Context, r record) (string, error)
-	// pulledIn returns the packages that stay and that going asked for.
-	pulledIn(ctx context.Context, going, installed []record) ([]record, error)
-	frontends() []frontend
 }
 
 // A dependant is a package and those that it cannot do without.
@@ -46,6 +44,8 @@ type removal struct {
 	targets []target
 	// obstacles are the packages that need a target and must stay.
 	obstacles []obstacle
+	// cleared means that there is no need to simulate it.
+	cleared bool
 }
 
 type obstacle struct {
@@ -107,6 +107,9 @@ func (db *database) removal(ctx context.Context, c catalogue.Catalogue) (removal
 		if err := r.addMetapackages(ctx, m, db.listed); err != nil {
 			return removal{}, unreadable(err)
 		}
+		if err := r.attribute(ctx, m, tools, db.listed); err != nil {
+			return removal{}, unreadable(err)
+		}
 		db.resolvedFor, db.resolved = tools, r
 	}
 	return db.resolved, nil
@@ -115,11 +118,11 @@ func (db *database) removal(ctx context.Context, c catalogue.Catalogue) (removal
 // addMetapackages follows chains of metapackages to their ends.
 func (r *removal) addMetapackages(ctx context.Context, m resolver, installed []record) error {
 	for grown := true; grown; {
-		dependants, err := m.dependants(ctx, r.records(), installed)
+		dependants, cleared, err := m.dependants(ctx, r.records(), installed)
 		if err != nil {
 			return err
 		}
-		grown, r.obstacles = false, nil
+		grown, r.obstacles, r.cleared = false, nil, cleared
 		for _, d := range dependants {
 			reason, err := reasonToStay(ctx, m, d.record)
 			if err != nil {
@@ -130,6 +133,27 @@ func (r *removal) addMetapackages(ctx context.Context, m resolver, installed []r
 				continue
 			}
 			grown, r.targets = true, append([]target{{d.record, r.familiesOf(d.needs), true}}, r.targets...)
+		}
+	}
+	return nil
+}
+
+// attribute completes each metapackage's families. One that a first family has
+// brought into the removal may need a second, through a longer chain.
+func (r removal) attribute(ctx context.Context, m resolver, tools []target, installed []record) error {
+	families := r.familiesOf(r.records())
+	if len(families) < 2 || len(r.metapackages()) == 0 {
+		return nil
+	}
+	for _, family := range families {
+		alone := removal{targets: slices.DeleteFunc(slices.Clone(tools), func(t target) bool { return t.families[0] != family })}
+		if err := alone.addMetapackages(ctx, m, installed); err != nil {
+			return err
+		}
+		for i, t := range r.targets {
+			if has(alone.records(), t.record) && !slices.Contains(t.families, family) {
+				r.targets[i].families = append(t.families, family)
+			}
 		}
 	}
 	return nil
@@ -177,25 +201,3 @@ func (r removal) check() error {
 }
 
 const nextAfterRefusal = "remove what needs them yourself, add it to the catalogue, or keep the family; nothing was changed"
-
-// firstContent returns the first path that is not documentation, or "". It
-// prefers a file to the folders above it.
-func firstContent(paths []string) string {
-	found := ""
-	for _, p := range paths {
-		if !isDocumentation(p) && (found == "" || strings.HasPrefix(p, found+"/")) {
-			found = p
-		}
-	}
-	return found
-}
-
-func isDocumentation(path string) bool {
-	switch path {
-	case "", "/", "/.", "/usr", "/usr/share":
-		return true
-	}
-	rest, shared := strings.CutPrefix(path, "/usr/share/")
-	folder, _, _ := strings.Cut(rest, "/")
-	return shared && slices.Contains([]string{"doc", "doc-base", "man", "info", "licenses", "lintian", "bug"}, folder)
-}

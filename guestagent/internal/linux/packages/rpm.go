@@ -15,7 +15,10 @@ import (
 	"github.com/vmprep/vmprep/protocol"
 )
 
-const rpmFields = `%{NAME}\t%|EPOCH?{%{EPOCH}:}|%{VERSION}-%{RELEASE}\t%{ARCH}\t%{NAME}-%{VERSION}-%{RELEASE}.%{ARCH}\n`
+const (
+	rpmID     = `%{NAME}-%{VERSION}-%{RELEASE}.%{ARCH}`
+	rpmFields = `%{NAME}\t%|EPOCH?{%{EPOCH}:}|%{VERSION}-%{RELEASE}\t%{ARCH}\t` + rpmID + `\n`
+)
 
 type rpm struct {
 	root, dbPath string
@@ -27,7 +30,7 @@ func findRPM(root string) (rpm, bool) {
 	for _, dir := range []string{"/usr/lib/sysimage/rpm", "/var/lib/rpm", "/root/.rpmdb"} {
 		for _, file := range []string{"rpmdb.sqlite", "Packages.db", "Packages"} {
 			if hasContent(filepath.Join(root, dir, file)) {
-				return rpm{root, dir}, program.Find("rpm") != ""
+				return rpm{root, dir}, true
 			}
 		}
 	}
@@ -42,9 +45,13 @@ func (r rpm) command(args ...string) program.Command {
 	return program.New("rpm", append([]string{"--root", r.root, "--dbpath", r.dbPath}, args...)...)
 }
 
-func (r rpm) query(ctx context.Context, args ...string) ([]record, error) {
+func (r rpm) queryCommand(format string, args ...string) program.Command {
 	// Checking every header's signature would take most of the time.
-	out, err := r.command(append([]string{"--query", "--nosignature", "--nodigest", "--queryformat", rpmFields}, args...)...).Query(ctx)
+	return r.command(append([]string{"--query", "--nosignature", "--nodigest", "--queryformat", format}, args...)...)
+}
+
+func (r rpm) query(ctx context.Context, args ...string) ([]record, error) {
+	out, err := r.queryCommand(rpmFields, args...).Query(ctx)
 	var all []record
 	for _, f := range rows(out, 4) {
 		all = append(all, record{name: f[0], version: f[1], arch: f[2], id: f[3]})
@@ -58,7 +65,7 @@ func (r rpm) list(ctx context.Context) ([]record, error) { return r.query(ctx, "
 // gone, and recovers its own database.
 func (rpm) repair(context.Context, []record) error { return nil }
 
-func (r rpm) checkRemoval(ctx context.Context, going, _ []record) error {
+func (r rpm) simulateRemoval(ctx context.Context, going, _ []record) error {
 	_, err := r.command(append([]string{"--erase", "--test", "--"}, ids(going)...)...).Run(ctx)
 	return err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/program"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
+	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/catalogue"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
@@ -79,6 +80,10 @@ func (s *System) stageCancellations(c catalogue.Catalogue) (*rootfs.Tree, error)
 	return tree, nil
 }
 
+func (t tarball) listed() protocol.Package {
+	return protocol.Package{Name: t.Name, Format: protocol.FormatFiles, Family: t.family}
+}
+
 func (t tarball) installed() bool {
 	info, err := os.Stat(t.path)
 	return err == nil && info.Mode().IsRegular()
@@ -101,9 +106,6 @@ func (t tarball) check() error {
 }
 
 func (t tarball) remove(ctx context.Context, job *agent.Job) error {
-	if !t.installed() {
-		return nil // An earlier uninstaller took it along.
-	}
 	if err := t.check(); err != nil {
 		return err
 	}
@@ -112,7 +114,6 @@ func (t tarball) remove(ctx context.Context, job *agent.Job) error {
 	// Vendors' scripts exit with whatever their last command did, so only the
 	// result counts.
 	if !t.installed() {
-		job.Changed("removed " + t.Name)
 		return nil
 	}
 	if err == nil {

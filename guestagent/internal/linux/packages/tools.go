@@ -27,7 +27,7 @@ func (s *System) Scan(ctx context.Context, c catalogue.Catalogue) ([]protocol.Pa
 		found = append(found, r.packages(db.format())...)
 	}
 	for _, t := range s.tarballs(c) {
-		found = append(found, protocol.Package{Name: t.Name, Format: protocol.FormatFiles, Family: t.family})
+		found = append(found, t.listed())
 	}
 	return found, nil
 }
@@ -46,11 +46,10 @@ func (s *System) Plan(ctx context.Context, job *agent.Job) ([]protocol.Package, 
 		if err := r.check(); err != nil {
 			return nil, err
 		}
-		if len(r.targets) == 0 {
-			continue
-		}
-		if err := db.checkRemoval(ctx, r.records(), db.listed); err != nil {
-			return nil, refusal(r.records(), err)
+		if len(r.targets) > 0 && !r.cleared {
+			if err := db.simulateRemoval(ctx, r.records(), db.listed); err != nil {
+				return nil, refusal(r.records(), err)
+			}
 		}
 		for _, name := range r.metapackages() {
 			job.Progress(name + " goes with the tools: it needs them, and holds nothing but documentation")
@@ -64,6 +63,7 @@ func (s *System) Plan(ctx context.Context, job *agent.Job) ([]protocol.Package, 
 	if _, err := s.stageCancellations(job.Catalogue); err != nil {
 		return nil, err
 	}
+	s.warnOfUnread(job)
 	return s.Scan(ctx, job.Catalogue)
 }
 
@@ -111,52 +111,69 @@ func (s *System) Remove(ctx context.Context, job *agent.Job) error {
 	if err := tree.Commit(job.Changed); err != nil {
 		return stage.Unwritable(err)
 	}
+	gone, err := s.removeAll(ctx, job)
+	if job.Resumed {
+		gone = append(s.goneEarlier(ctx, job), gone...)
+	}
+	s.reportRemoved(job, gone)
+	return err
+}
+
+// removeAll returns what has gone, also when it fails.
+func (s *System) removeAll(ctx context.Context, job *agent.Job) ([]protocol.Package, error) {
+	var gone []protocol.Package
 	for _, db := range s.databases {
-		if err := s.removePackages(ctx, db, job); err != nil {
-			return err
+		removed, err := s.removePackages(ctx, db, job)
+		if gone = append(gone, removed...); err != nil {
+			return gone, err
 		}
 	}
 	for _, t := range s.tarballs(job.Catalogue) {
-		if err := t.remove(ctx, job); err != nil {
-			return err
+		if !t.installed() {
+			continue // An earlier uninstaller took it along.
 		}
+		if err := t.remove(ctx, job); err != nil {
+			return gone, err
+		}
+		gone = append(gone, t.listed())
 	}
-	return nil
+	return gone, nil
 }
 
-func (s *System) removePackages(ctx context.Context, db *database, job *agent.Job) error {
+func (s *System) removePackages(ctx context.Context, db *database, job *agent.Job) (gone []protocol.Package, err error) {
 	if err := s.ready(ctx, db, job); err != nil {
-		return err
+		return nil, err
 	}
 	r, err := db.removal(ctx, job.Catalogue)
 	if err != nil || len(r.targets) == 0 {
-		return err
+		return nil, err
 	}
 	if err := r.check(); err != nil {
-		return err
+		return nil, err
 	}
 	if err := s.keepPulledIn(ctx, db, r, job); err != nil {
-		return err
+		return nil, err
 	}
 	going := r.records()
 	job.Progress("removing " + strings.Join(ids(going), ", "))
 	output, removeErr := s.change(ctx, db, job, func() (string, error) { return db.remove(ctx, going) })
 	if fault.Is(removeErr, Locked) {
-		return removeErr
+		return nil, removeErr
 	}
 	installed, err := db.installed(context.WithoutCancel(ctx))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	left := slices.DeleteFunc(r.records(), func(r record) bool { return !has(installed, r) })
+	var done removal
 	for _, t := range r.targets {
-		if !has(left, t.record) {
-			job.Changed(removed(protocol.Package{Name: t.name, Version: t.version, Metapackage: t.metapackage}))
+		if !has(installed, t.record) {
+			done.targets = append(done.targets, t)
 		}
 	}
+	gone, left := done.packages(db.format()), without(going, done.records())
 	switch {
 	case len(left) == 0 && removeErr == nil:
-		return nil
+		return gone, nil
 	case len(left) == 0:
 		// The tools are gone, but a trigger failed. It may have been the one
 		// that rebuilds the initramfs, so this is no time for a restart.
@@ -164,16 +181,7 @@ func (s *System) removePackages(ctx context.Context, db *database, job *agent.Jo
 	case removeErr == nil:
 		removeErr = errors.New("the package manager reported success, but it is still installed")
 	}
-	return removalFailed(strings.Join(ids(left), ", "), removeErr, output)
-}
-
-// removed is the report's phrase for a package that has gone.
-func removed(p protocol.Package) string {
-	phrase := strings.TrimSpace("removed " + p.Name + " " + p.Version)
-	if p.Metapackage {
-		phrase += ", a metapackage that needed the tools"
-	}
-	return phrase
+	return gone, removalFailed(strings.Join(ids(left), ", "), removeErr, output)
 }
 
 func removalFailed(what string, err error, output string) error {

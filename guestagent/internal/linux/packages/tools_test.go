@@ -183,5 +183,5 @@ func TestTarballInstalls(t *testing.T) {
 type simulatingDpkg struct{ dpkg }
 
 func (d simulatingDpkg) remove(ctx context.Context, going []record) (string, error) {
-	return "", d.simulateRemoval(ctx, going)
+	return "", d.simulateRemoval(ctx, going, nil)
 }
