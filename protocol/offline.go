@@ -52,12 +52,24 @@ type Orders struct {
 	// disk controllers and network cards.
 	Drivers    []string `json:"drivers,omitempty"`
 	NICDrivers []string `json:"nic_drivers,omitempty"`
+	// NICs are the guest's network cards, in the order that its kernel will
+	// find them. An agent that reads them needs no NICDrivers.
+	NICs []NIC `json:"nics,omitempty"`
 
 	// Agent and Payloads, by their paths on the disc, are to be installed.
 	Agent    bool     `json:"agent,omitempty"`
 	Payloads []string `json:"payloads,omitempty"`
 	// BootSafety asks for a [BootProof].
 	BootSafety bool `json:"boot_safety,omitempty"`
+}
+
+// A NIC is one of a stopped guest's network cards.
+type NIC struct {
+	MAC string `json:"mac,omitempty"` // In lower case, with colons.
+	// Driver is its Linux module, and empty for a card that is passed through.
+	Driver string `json:"driver,omitempty"`
+	// PCI is its address, as 0000:00:03.0, if the definition gives one.
+	PCI string `json:"pci,omitempty"`
 }
 
 // A ScratchDisk is one of the guest's disks.

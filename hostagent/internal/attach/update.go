@@ -41,7 +41,12 @@ func (a *arrival) update(ctx context.Context, packages bool) error {
 
 func (a *arrival) orders() protocol.Orders {
 	orders := ordersFor(a.report.Packages, a.req.Mode)
-	orders.BootSafety, orders.NICDrivers = a.raiseTo() >= platform.Virtio, a.def.NICDrivers
+	orders.BootSafety, orders.NICs = a.raiseTo() >= platform.Virtio, a.def.NICs
+	for _, nic := range a.def.NICs {
+		if nic.Driver != "" {
+			orders.NICDrivers = append(orders.NICDrivers, nic.Driver)
+		}
+	}
 	for _, disk := range a.def.Disks {
 		orders.Drivers = append(orders.Drivers, disk.Driver)
 	}

@@ -62,6 +62,8 @@ type Settings struct {
 // An Override is settings for the VMs whose names match a glob.
 type Override struct {
 	Match Glob `toml:"match"`
+	// NICNames is not among the Settings, because no two VMs share a card.
+	NICNames []NICName `toml:"nic_names"`
 	Settings
 }
 
@@ -95,7 +97,7 @@ func Load(file string) (*Config, error) {
 		return nil, err
 	}
 	c.resolve(dir)
-	return c, cmp.Or(c.check(file), c.checkUpdate(file), c.checkPatches(file), c.checkFleet(file), c.checkWeb(file))
+	return c, cmp.Or(c.check(file), c.checkNICNames(file), c.checkUpdate(file), c.checkPatches(file), c.checkFleet(file), c.checkWeb(file))
 }
 
 // resolve fills in what is empty, and anchors every path at the file's folder.
@@ -144,6 +146,9 @@ func (c *Config) Rules(name string) prep.Rules {
 	for _, o := range c.VMs {
 		if matched, _ := path.Match(o.Match.Pattern, name); name != "" && (matched || o.Match.Pattern == name) {
 			o.apply(&rules)
+			if o.NICNames != nil {
+				rules.Plan.NICNames = planNICNames(o.NICNames)
+			}
 		}
 	}
 	rules.Plan.Platform = rules.Platform

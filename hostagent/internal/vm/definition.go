@@ -2,6 +2,7 @@ package vm
 
 import (
 	"github.com/vmprep/vmprep/hostagent/internal/record"
+	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
@@ -19,9 +20,9 @@ type Definition struct {
 
 	// Disks are those that the VM alone writes to.
 	Disks []Disk
-	// NICDrivers are the Linux modules for its network cards.
-	NICDrivers []string
-	FreeDrive  bool
+	// NICs are in the order that the guest's kernel will find them.
+	NICs      []protocol.NIC
+	FreeDrive bool
 }
 
 // A Disk is a hard disk.

@@ -25,14 +25,14 @@ type VolumePath func(pool, volume string) (string, error)
 var architectures = map[string]string{"x86_64": "amd64", "i686": "386", "aarch64": "arm64"}
 
 // ReadDefinition reads a domain's XML as anyone may have written it, and gives
-// it a UUID if it has none.
+// it a UUID and MAC addresses if it has none.
 func ReadDefinition(text string, volumePath VolumePath) (vm.Definition, error) {
 	d, err := parseForeign(text)
 	if err != nil {
 		return vm.Definition{}, fault.New(fault.InvalidInput, "the file is not a libvirt domain: %w", err).
 			Then("give what `vmprep detach` or `virsh dumpxml --security-info` wrote")
 	}
-	def := vm.Definition{Text: d.String(), ID: d.id(), Disks: d.ownDisks(volumePath), NICDrivers: d.nicDrivers()}
+	def := vm.Definition{Text: d.String(), ID: d.id(), Disks: d.ownDisks(volumePath), NICs: d.nics()}
 	summary, err := Summarize(def.Text)
 	if err != nil {
 		return def, fault.New(fault.InvalidInput, "%w", err).Then("correct the file")
@@ -77,6 +77,7 @@ func parseForeign(input string) (domain, error) {
 	if d.id() == "" {
 		return d, fmt.Errorf("%q is not a UUID", text(root, "uuid"))
 	}
+	d.addMissingMACs()
 	return d, nil
 }
 
@@ -175,20 +176,9 @@ func sourcePath(kind string, source *etree.Element, volumePath VolumePath) (path
 // The Linux modules for emulated hardware.
 var (
 	busDrivers = map[string]string{"ide": "ata_piix", "sata": "ahci", "scsi": "sd_mod", "virtio": "virtio_blk", "usb": "usb_storage"}
-	nicDrivers = map[string]string{"": "8139cp", "rtl8139": "8139cp", "pcnet": "pcnet32", "ne2k_pci": "ne2k-pci", "virtio": "virtio_net"}
 	// impliedBuses go by the start of a target's name.
 	impliedBuses = map[string]string{"hd": "ide", "sd": "scsi", "vd": "virtio", "xv": "xen"}
 )
-
-func (d domain) nicDrivers() []string {
-	var drivers []string
-	for _, nic := range d.devices.SelectElements("interface") {
-		if model := attr(nic, "model", "type"); nic.SelectAttrValue("type", "") != "hostdev" {
-			drivers = append(drivers, cmp.Or(nicDrivers[model], model))
-		}
-	}
-	return drivers
-}
 
 // A place is where a disk is plugged in.
 type place struct {
