@@ -2,7 +2,6 @@ package platform
 
 import (
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/vmprep/vmprep/vmtests/lab"
@@ -18,16 +17,7 @@ func TestAttachMovesToVirtio(t *testing.T) {
 			vm := host.Define(lab.Guest{BootDisk: bootDisk(t, builder), Root: root, Devices: e1000})
 			file := filepath.Join(vm.Dir, "detached.xml")
 
-			// Its card is named after its driver, and only a running guest can pin that.
-			host.Vmprep("detach", vm.Name, "-o", file)
-			if out, _ := host.TryVmprep("attach", "-u", "--platform", "3", file); !strings.Contains(out, "BOOT_NIC_NAME") {
-				t.Fatalf("it was not refused for its card's name:\n%s", out)
-			}
-			host.Vmprep("attach", "-F", file)
-			vm.Start()
-			vm.Exec(`sed -i "s/^Driver=.*/MACAddress=$(cat /sys/class/net/lan0/address)/" /etc/systemd/network/10-lan.link; sync`)
-			vm.Virsh("destroy")
-
+			// A .link file names its card by driver, so the name needs a pin.
 			host.Vmprep("detach", vm.Name, "-o", file)
 			t.Log(host.Vmprep("attach", "-u", "--platform", "3", file))
 

@@ -3,128 +3,199 @@
 package bootsafe
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"path"
-	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/netconf"
+	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
-// pinsFile is a udev rule and not a systemd .link file, which would hide the
-// other settings of any .link file that the card already has. It is numbered
-// to come before the rules that make names up.
-const pinsFile = "/etc/udev/rules.d/70-vmprep-net.rules"
-
-// A NIC is a network card.
-type NIC struct {
-	Name   string // Empty for a stopped guest, whose names cannot be known.
-	MAC    string // The card's own address, or empty if that is unknown.
-	Driver string
-	// Slot sorts the cards in the order that the kernel will find them.
-	Slot string
-}
-
-var (
-	udevDaemons = []string{"/lib/systemd/systemd-udevd", "/usr/lib/systemd/systemd-udevd", "/sbin/udevd"}
-	// plainName means the same to udev as to the kernel.
-	plainName = regexp.MustCompile(`^[\w.-]+$`)
-)
-
-func (p *plan) nameNICs(context.Context) error {
-	if !p.virtio {
+// nameNICs gives each network card the name that the guest's settings expect.
+// docs/linux-network.md describes it.
+func (p *plan) nameNICs(ctx context.Context) error {
+	if len(p.Facts.NICs) == 0 {
 		return nil
 	}
-	p.findHazards(nicHazards(p.Facts.NICs))
-	pins, err := choosePins(p.Facts.NICs, slices.ContainsFunc(udevDaemons, p.sys.Exists))
-	if err != nil {
-		return fault.New(nicName, "%w", err).Then("give the card a name and address of its own, or stay on platform 2")
+	n := p.readNetwork(ctx)
+	n.pair(p.NICNames)
+
+	p.reportUnread(n)
+	p.reportUnpaired(n)
+	p.checkHardwareMatches(n)
+	if err := p.pinNames(n); err != nil {
+		return err
 	}
-	return p.sys.Edit(pinsFile, "pinned network names to MAC addresses", func(data []byte) ([]byte, error) {
-		return bootconf.UdevPins(data, pins), nil
-	})
+	for _, c := range n.cards {
+		p.block(p.mendMACs(n, c))
+	}
+	return nil
 }
 
-func nicHazards(nics []NIC) []hazard {
-	var list []hazard
-	for _, nic := range nics {
-		if nic.Driver == "virtio_net" {
+// reportUnread blocks unless the operator has named every card, since the
+// unread file could expect any name.
+func (p *plan) reportUnread(n *network) {
+	named := !slices.ContainsFunc(n.cards, func(c *card) bool { return !c.byOperator })
+	for _, u := range n.Unread {
+		finding := fault.New(nicName, "%s was not read, so the network cards that it expects are unknown: %w", u.File, u.Err).
+			Then("repair or remove that file, or name every card with nic_names, and run the prep again")
+		if u.Unused || named {
+			p.warn(finding)
+		} else {
+			p.block(finding)
+		}
+	}
+}
+
+func (p *plan) reportUnpaired(n *network) {
+	for _, setting := range p.NICNames {
+		if n.cardWith(setting.MAC) == nil {
+			p.warn(fault.New(nicName, "nic_names has %s, and the guest's cards are %s", setting.MAC, listOf(n.cards)).
+				Then("correct the address in the host's config"))
+		}
+	}
+	cards, wants := n.freeCards(), n.openWants(n.wants)
+	if len(cards) > 0 && len(wants) > 0 {
+		p.block(fault.New(nicName, "the network settings expect %s, and it is not certain how that goes with %s", listOf(wants), listOf(cards)).
+			Then("check which card is on which network, put the pairs in a [[vm]] table of the host's config, as `%s`, and run the prep again",
+				nicNamesLine(p.NICNames, cards, wants)))
+		return
+	}
+	for _, w := range wants {
+		if addresses := w.addresses(); len(addresses) > 0 {
+			p.warn(fault.New(nicName, "no network card is left for %s, so the guest will not have %s", w, addresses[0]).
+				Then("if those settings are still wanted, add a card to the VM, or give one the name %s with nic_names", w.label))
+		}
+	}
+}
+
+// nicNamesLine adds a guess to the operator's setting. It pairs in order, as
+// most imports keep the order of the cards.
+func nicNamesLine(setting []protocol.NICName, cards []*card, wants []*want) string {
+	setting = slices.Clone(setting)
+	for i := range min(len(cards), len(wants)) {
+		setting = append(setting, protocol.NICName{MAC: cmp.Or(cards[i].MAC, "MAC"), Name: wants[i].label})
+	}
+	var pairs []string
+	for _, s := range setting {
+		pairs = append(pairs, fmt.Sprintf("{ mac = %q, name = %q }", s.MAC, s.Name))
+	}
+	return "nic_names = [" + strings.Join(pairs, ", ") + "]"
+}
+
+func listOf[T fmt.Stringer](items []T) string {
+	var words []string
+	for _, item := range items {
+		words = append(words, item.String())
+	}
+	return strings.Join(words, " and ")
+}
+
+// checkHardwareMatches finds the settings that pick a card by its driver or PCI
+// path, and would pick none at the next boot. No name can mend that.
+func (p *plan) checkHardwareMatches(n *network) {
+	for _, profile := range n.live {
+		m := profile.Match
+		if len(m.Drivers)+len(m.Paths) == 0 {
 			continue
 		}
-		list = append(list, hazard{
-			[]string{"/etc/netplan/*.yaml", "/etc/systemd/network/*.network", "/etc/NetworkManager/system-connections/*"},
-			matching(`(?im)^[^#\n]*\bdriver\s*[=:].*\b` + regexp.QuoteMeta(nic.Driver) + `\b`),
-			nicName, "match the card by its name or MAC address",
+		var now, next, needed bool
+		for _, c := range n.cards {
+			mine := c.want != nil && c.want.has(profile)
+			meant := mine || m.AllowsMAC(c.MAC) && c.mayBeCalled(m.Names)
+			now, next = now || meant && c.hasHardware(m, false), next || meant && c.hasHardware(m, p.virtio)
+			needed = needed || mine || meant && !c.settled && (profile.Static() || !n.serves(c))
+		}
+		problem := "which fits none of the guest's cards"
+		if now {
+			problem = "which would not work on virtio"
+		}
+		if !next && (now || needed) {
+			p.block(hardwareFinding(profile.File, m, problem))
+		}
+	}
+	for _, c := range n.cards {
+		if r := c.sharedRule; p.virtio && r != nil && c.name == "" && !c.hasHardware(r.Match, true) {
+			p.block(hardwareFinding(r.File, r.Match, "which would not work on virtio"))
+		}
+	}
+}
+
+func hardwareFinding(file string, m netconf.Match, problem string) error {
+	by := "driver: " + strings.Join(m.Drivers, ", ")
+	if len(m.Drivers) == 0 {
+		by = "path: " + strings.Join(m.Paths, ", ")
+	}
+	return fault.New(nicName, "%s matches a network card by `%s`, %s", file, by, problem).
+		Then("match the card by its name or MAC address, and run the prep again")
+}
+
+// mendMACs puts c's address where its settings still have that of the card
+// which it replaced. Under the right name alone they would not apply.
+func (p *plan) mendMACs(n *network, c *card) error {
+	if c.want == nil || c.MAC == "" {
+		return nil
+	}
+	stale := n.staleMACs(c)
+	if slices.ContainsFunc(stale, func(r netconf.RecordedMAC) bool { return r.MAC != stale[0].MAC }) {
+		return fault.New(nicName, "the settings for %s have several MAC addresses, and none is that of %s", c.want, c).
+			Then("remove the profiles that are out of date, and run the prep again")
+	}
+	if len(stale) > 0 || c.renamed() {
+		stale = append(stale, n.staleReservation(c)...)
+	}
+	for _, old := range stale {
+		summary := fmt.Sprintf("changed the MAC address of %s from %s to %s", c.want.label, old.MAC, c.MAC)
+		err := p.sys.Edit(old.File, summary, func(data []byte) ([]byte, error) {
+			data, err := netconf.ReplaceMAC(data, old, c.MAC)
+			if err != nil {
+				return nil, fault.New(nicName, "%w", err).Then("change that address to %s, and run the prep again", c.MAC)
+			}
+			return data, nil
 		})
-		if nic.Name == "" { // No pin can keep a name that a driver gives it.
-			list = append(list, hazard{
-				[]string{"/etc/systemd/network/*.link", "/etc/udev/rules.d/*.rules"},
-				matching(`(?im)^[^#\n]*(_|\b)drivers?\}?\s*=.*\b` + regexp.QuoteMeta(nic.Driver) + `\b`),
-				nicName, "match the card by its MAC address",
-			})
+		if err != nil {
+			return err
 		}
 	}
-	return list
+	return nil
 }
 
-func choosePins(nics []NIC, udev bool) ([]bootconf.Pin, error) {
-	var pins []bootconf.Pin
-	bySlot := slices.SortedFunc(slices.Values(nics), func(a, b NIC) int { return strings.Compare(a.Slot, b.Slot) })
-	for i, nic := range bySlot {
-		// With one driver for all, the kernel numbers the cards by slot.
-		given := fmt.Sprint("eth", i)
+// staleMACs returns the addresses that keep c's profiles from applying to it.
+// Beside a profile that is as good and does apply, they are only leftovers.
+func (n *network) staleMACs(c *card) []netconf.RecordedMAC {
+	var working, stale []netconf.Profile
+	for _, p := range c.want.profiles {
 		switch {
-		case nic.Name == "", !udev && nic.Name == given:
-			continue
-		case !udev:
-			return nil, fmt.Errorf("%s would become %s, and the guest has no udev to rename it", nic.Name, given)
-		case nic.Name != given && takenAtBoot(nic.Name, len(nics)):
-			return nil, fmt.Errorf("%s would become %s, and udev cannot swap two of the kernel's names", nic.Name, given)
-		case !plainName.MatchString(nic.Name):
-			return nil, fmt.Errorf("the name %q cannot be put in a udev rule", nic.Name)
-		case nic.MAC == "":
-			return nil, fmt.Errorf("the permanent MAC address of %s is unknown", nic.Name)
-		case slices.ContainsFunc(pins, func(p bootconf.Pin) bool { return p.MAC == nic.MAC }):
-			return nil, fmt.Errorf("%s shares its MAC address with another card", nic.Name)
+		case !p.Match.AllowsMAC(c.MAC):
+			stale = append(stale, p)
+		case !p.Secondary:
+			working = append(working, p)
 		}
-		pins = append(pins, bootconf.Pin{Name: nic.Name, MAC: nic.MAC})
 	}
-	return pins, nil
+	var macs []netconf.RecordedMAC
+	for _, p := range stale {
+		if len(working) == 0 || p.Static() && !slices.ContainsFunc(working, netconf.Profile.Static) {
+			gone := slices.IndexFunc(p.Match.MACs, func(r netconf.RecordedMAC) bool { return n.cardWith(r.MAC) == nil })
+			macs = append(macs, p.Match.MACs[max(gone, 0)])
+		}
+	}
+	return macs
 }
 
-// takenAtBoot reports whether the kernel gives name to one of count cards.
-func takenAtBoot(name string, count int) bool {
-	for i := range count {
-		if name == fmt.Sprint("eth", i) {
-			return true
+// staleReservation returns the address in a rule that keeps c's name for a card that is gone.
+func (n *network) staleReservation(c *card) []netconf.RecordedMAC {
+	var found []netconf.RecordedMAC
+	for _, r := range n.NameRules {
+		switch {
+		case r.Name != c.name || r.File == pinsFile || len(r.Match.MACs) != 1:
+		case r.Match.HasMAC(c.MAC):
+			return nil
+		case found == nil && n.cardWith(r.Match.MACs[0].MAC) == nil:
+			found = r.Match.MACs
 		}
 	}
-	return false
-}
-
-func probeNICs(sys system) []NIC {
-	const (
-		ethernet  = "1"
-		permanent = "0"
-	)
-	var nics []NIC
-	for _, dir := range sys.Glob("/sys/class/net/*") {
-		if !sys.Exists(dir+"/device/driver") || sys.Value(dir+"/type") != ethernet {
-			continue
-		}
-		nic := NIC{
-			Name:   path.Base(dir),
-			MAC:    sys.Value(dir + "/bonding_slave/perm_hwaddr"),
-			Driver: path.Base(sys.Resolve(dir + "/device/driver")),
-			Slot:   sys.Resolve(dir + "/device"),
-		}
-		if nic.MAC == "" && sys.Value(dir+"/addr_assign_type") == permanent {
-			nic.MAC = sys.Value(dir + "/address")
-		}
-		nics = append(nics, nic)
-	}
-	return nics
+	return found
 }

@@ -27,21 +27,3 @@ func TestChoosePins(t *testing.T) {
 		}
 	}
 }
-
-func TestAStoppedGuestMayNotNameACardByItsDriver(t *testing.T) {
-	stopped := nicHazards([]NIC{{Driver: "e1000"}})
-	for text, want := range map[string]bool{
-		"[Match]\nDriver=e1000\n":                            true,
-		`SUBSYSTEM=="net", DRIVERS=="e1000", NAME="lan"`:     true,
-		`ENV{ID_NET_DRIVER}=="e1000", NAME="lan"`:            true,
-		`DRIVERS=="?*", ATTR{address}=="52:54", NAME="eth0"`: false,
-		"[Match]\nDriver=e1000e\n# Driver=e1000\n":           false,
-	} {
-		if got := stopped[len(stopped)-1].find(text) != ""; got != want {
-			t.Errorf("%q: got %t", text, got)
-		}
-	}
-	if pins, err := choosePins([]NIC{{Driver: "e1000"}}, true); pins != nil || err != nil {
-		t.Errorf("got %v, %v; want no pin", pins, err)
-	}
-}

@@ -39,6 +39,7 @@ var rules = []struct {
 	{virtioOnly, (*plan).mendLVMFilters},
 	{virtioOnly, (*plan).checkUdevRules},
 	{virtioOnly, (*plan).checkHazards},
+	{anyPlatform, (*plan).keepCloudIdentity},
 	{anyPlatform, (*plan).nameNICs},
 	{virtioOnly, (*plan).checkDrivers},
 	{virtioOnly, (*plan).planRebuilds},

@@ -26,27 +26,6 @@ func DracutDrivers(data []byte, modules []string) []byte {
 	return appendLines(data, "# Added by vmprep, to boot on virtio devices.", lines)
 }
 
-// A Pin ties a network interface's name to its permanent MAC address.
-type Pin struct{ Name, MAC string }
-
-// UdevPins adds pins to a file of udev rules. An earlier rule for the same
-// name or address gives way, since a name can belong to only one card.
-func UdevPins(data []byte, pins []Pin) []byte {
-	var rules []string
-	kept := slices.Collect(strings.Lines(string(data)))
-	for _, p := range pins {
-		address, name := fmt.Sprintf(`ATTR{address}=="%s"`, p.MAC), fmt.Sprintf(`NAME="%s"`, p.Name)
-		// DRIVERS rules out the VLANs, bonds and bridges that share the address.
-		rule := `SUBSYSTEM=="net", ACTION=="add", DRIVERS=="?*", ` + address + ", " + name
-		rules = append(rules, rule)
-		kept = slices.DeleteFunc(kept, func(line string) bool {
-			code, _ := cutComment(line)
-			return strings.TrimSpace(code) != rule && (strings.Contains(code, address) || strings.Contains(code, name))
-		})
-	}
-	return appendLines([]byte(strings.Join(kept, "")), "# Added by vmprep, so that network cards keep their names on other hardware.", rules)
-}
-
 // MkinitfsModules adds modules to the list of a feature of Alpine's mkinitfs.
 func MkinitfsModules(data []byte, modules []string) []byte {
 	var lines []string
