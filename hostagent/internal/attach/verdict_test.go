@@ -40,12 +40,12 @@ func TestCompare(t *testing.T) {
 		{Name: "VMware Tools", Version: "12", Family: "vmware"}, {Name: "Xen drivers", Family: "xen"},
 	}}}
 	want := []Row{
-		{protocol.AgentPackage, "1.10.0", "1.2.0", Newer, ""},
-		{"Extra", "", "1.0.0", Optional, "payloads/extra.msi"},
-		{"Monitor", "1.9.0", "1.10.0", Older, "payloads/new.msi"},
-		{"net.inf", "", "", Unknown, "payloads/net.inf"},
-		{"VMware Tools", "12", "", Obsolete, ""},
-		{"Xen drivers", "", "", Kept, ""},
+		{protocol.AgentPackage, "1.10.0", "1.2.0", Newer, "", ""},
+		{"Extra", "", "1.0.0", Optional, "", "payloads/extra.msi"},
+		{"Monitor", "1.9.0", "1.10.0", Older, "", "payloads/new.msi"},
+		{"net.inf", "", "", Unknown, "", "payloads/net.inf"},
+		{"VMware Tools", "12", "", Obsolete, "", ""},
+		{"Xen drivers", "", "", Kept, "", ""},
 	}
 	if got := compare(g, testTools); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %v\nwant %v", got, want)
@@ -53,6 +53,20 @@ func TestCompare(t *testing.T) {
 	g.tools = testTools.digest
 	if got := compare(g, testTools)[3]; got.Verdict != Same {
 		t.Errorf("after this very disc: got %v", got)
+	}
+}
+
+func TestCompareExplainsAMetapackageAndTakesAnyFormat(t *testing.T) {
+	g := guest{system: protocol.System{OS: "linux"}, inventory: protocol.Inventory{Packages: []protocol.Package{
+		{Name: "ubuntu-server", Version: "1.481", Format: protocol.FormatDeb, Family: "vmware", Metapackage: true},
+		{Name: "open-vm-tools", Version: "12.3.0-r0", Format: protocol.FormatAPK, Family: "vmware"},
+	}}}
+	want := []Row{
+		{Package: "ubuntu-server", Guest: "1.481", Verdict: Obsolete, Note: "a metapackage that needs the vmware tools"},
+		{Package: "open-vm-tools", Guest: "12.3.0-r0", Verdict: Obsolete},
+	}
+	if got := compare(g, tools{removes: catalogue.Default()})[1:]; !reflect.DeepEqual(got, want) {
+		t.Errorf("got  %v\nwant %v", got, want)
 	}
 }
 
