@@ -152,7 +152,7 @@ func (r removal) attribute(ctx context.Context, m resolver, tools []target, inst
 		}
 		for i, t := range r.targets {
 			if has(alone.records(), t.record) && !slices.Contains(t.families, family) {
-				r.targets[i].families = append(t.families, family)
+				r.targets[i].families = append(r.targets[i].families, family)
 			}
 		}
 	}

@@ -37,7 +37,7 @@ func (r rpm) frontends() []frontend {
 		all = append(all, r.commandFrontend("dnf-3", "install", "--noplugins"))
 	}
 	if tree.Exists("/var/lib/tdnf/history.db") || tree.Exists("/usr/lib/sysimage/tdnf/history.db") {
-		all = append(all, r.commandFrontend("tdnf", "install", "--noplugins"))
+		all = append(all, r.commandFrontend("tdnf", "install", "--noplugins", "--disablerepo=*"))
 	} else if tree.Exists(tdnfList) {
 		all = append(all, listFrontend(tree, "tdnf", "tdnf install", tdnfList))
 	}
@@ -51,10 +51,11 @@ func (r rpm) frontends() []frontend {
 }
 
 // commandFrontend is for a record whose format is private to its program.
-// Repositories and plugins are off, so that it does not wait for a network.
-func (r rpm) commandFrontend(name, reason, noPlugins string) frontend {
+// The options turn off whatever would wait for a network. dnf loads no
+// repositories to mark, and dnf 5 fails if it is told to disable absent ones.
+func (r rpm) commandFrontend(name, reason string, options ...string) frontend {
 	return frontend{name, name + " mark " + reason, func(ctx context.Context, names []string) error {
-		args := []string{"--assumeyes", noPlugins, "--disablerepo=*"}
+		args := append([]string{"--assumeyes"}, options...)
 		if r.root != "/" {
 			args = append(args, "--installroot="+r.root, "--releasever=0")
 		}
