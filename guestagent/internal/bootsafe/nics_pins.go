@@ -47,8 +47,7 @@ func (p *plan) pinNames(n *network) error {
 	}
 	pins, err := choosePins(nics, n.udev)
 	if err != nil {
-		return fault.New(nicName, "%w", err).
-			Then("order the VM's cards by PCI slot as their ethN names go, or change the guest's settings to other names; each card needs an address of its own")
+		return err
 	}
 	if len(pins) > 0 && p.sys.Resolve(pinsFile) == "/dev/null" {
 		return fault.New(nicName, "%s is masked, so no name can be pinned", pinsFile).Then("remove that link, and run the prep again")
@@ -120,15 +119,20 @@ func choosePins(nics []NIC, udev bool) ([]bootconf.Pin, error) {
 		case nic.Name == "", !udev && nic.Name == given:
 			continue
 		case !udev:
-			return nil, fmt.Errorf("%s would become %s, and the guest has no udev to rename it", nic.Name, given)
+			return nil, fault.New(nicName, "%s would become %s, and the guest has no udev to rename it", nic.Name, given).
+				Then("install udev in the guest, or change its settings to say %s", given)
 		case nic.Name != given && takenAtBoot(nic.Name, len(nics)):
-			return nil, fmt.Errorf("%s would become %s, and udev cannot swap two of the kernel's names", nic.Name, given)
+			return nil, fault.New(nicName, "%s would become %s, and udev cannot swap two of the kernel's names", nic.Name, given).
+				Then("give the cards PCI addresses in the order of their ethN names, in the VM's definition")
 		case protocol.CheckNICName(nic.Name) != nil:
-			return nil, fmt.Errorf("the name %q cannot be put in a udev rule", nic.Name)
+			return nil, fault.New(nicName, "the name %q cannot be put in a udev rule", nic.Name).
+				Then("give the card a name of letters and digits")
 		case nic.MAC == "":
-			return nil, fmt.Errorf("the permanent MAC address of %s is unknown", nic.Name)
+			return nil, fault.New(nicName, "the permanent MAC address of %s is unknown", nic.Name).
+				Then("give the card a MAC address in the VM's definition")
 		case len(slices.DeleteFunc(slices.Clone(nics), func(o NIC) bool { return o.MAC != nic.MAC })) > 1:
-			return nil, fmt.Errorf("%s shares its MAC address with another card", nic.Name)
+			return nil, fault.New(nicName, "%s shares its MAC address with another card", nic.Name).
+				Then("give each card an address of its own, or stay on platform 2")
 		}
 		pins = append(pins, bootconf.Pin{Name: nic.Name, MAC: nic.MAC})
 	}

@@ -2,7 +2,7 @@ package netconf
 
 import (
 	"cmp"
-	"errors"
+	"fmt"
 	"path"
 	"strings"
 )
@@ -14,12 +14,17 @@ var keyfileKinds = map[string]Kind{
 // readKeyfile reads one of NetworkManager's own profiles.
 func readKeyfile(file string, data []byte) ([]Profile, error) {
 	s, err := parseINI(file, data, glib)
-	if err != nil || len(s) == 0 {
-		return nil, err
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errNotKeyfile, err)
+	}
+	if len(s) == 0 {
+		return nil, nil
 	}
 	kind := s.get("connection", "type")
-	if kind == "" {
-		return nil, errors.New("its [connection] has no type")
+	for _, one := range s {
+		if kind == "" && keyfileKinds[one.section] != "" {
+			kind = one.section
+		}
 	}
 	wired := func(key string) setting { return cmp.Or(s.last("ethernet", key), s.last("802-3-ethernet", key)) }
 	globs := func(key string) Globs {

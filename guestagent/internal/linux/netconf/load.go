@@ -1,6 +1,7 @@
 package netconf
 
 import (
+	"errors"
 	"path"
 	"slices"
 	"strings"
@@ -50,7 +51,7 @@ func Load(files Files) Config {
 		l.Profiles[i].Unused = unused(p.Manager)
 	}
 	for i, manager := range l.unreadBy {
-		l.Unread[i].Unused = manager != "" && unused(manager)
+		l.Unread[i].Unused = manager != "" && unused(manager) || errors.Is(l.Unread[i].Err, errNotKeyfile)
 	}
 	// netplan's names reach udev only if netplan is there to write them.
 	for i, r := range l.NameRules {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -57,12 +58,13 @@ func ReplaceMAC(data []byte, old RecordedMAC, mac string) ([]byte, error) {
 	for i, column := old.Line-1, old.Column; i >= 0 && i < len(lines); i, column = i+1, 0 {
 		line := lines[i]
 		before, rest := line[:min(column, len(line))], line[min(column, len(line)):]
-		if bytes.Contains(rest, []byte(old.Text)) {
-			lines[i] = append(bytes.Clone(before), bytes.Replace(rest, []byte(old.Text), []byte(mac), 1)...)
-			return bytes.Join(lines, nil), nil
-		}
-		if bytes.Contains(rest, []byte(mac)) {
+		between, after, found := bytes.Cut(rest, []byte(old.Text))
+		if bytes.Contains(between, []byte(mac)) {
 			return data, nil
+		}
+		if found {
+			lines[i] = slices.Concat(before, between, []byte(mac), after)
+			return bytes.Join(lines, nil), nil
 		}
 		if !bytes.HasSuffix(bytes.TrimSpace(line), []byte(`\`)) {
 			break

@@ -24,7 +24,7 @@ type Config struct {
 type Unread struct {
 	File string
 	Err  error
-	// Unused means that the program that would read it does not run.
+	// Unused means that its manager does not run, or cannot parse it either and goes on without it.
 	Unused bool
 }
 

@@ -9,6 +9,7 @@ import (
 var netplanKinds = map[string]Kind{
 	"ethernets": Ethernet, "bonds": Bond, "bridges": Bridge, "vlans": VLAN,
 	"wifis": Other, "modems": Other, "tunnels": Other, "vrfs": Other, "dummy-devices": Other, "virtual-ethernets": Other,
+	"nm-devices": Other,
 }
 
 // netplan holds the definitions read so far. A later file adds to a
@@ -33,7 +34,26 @@ func (n *netplan) read(file string, data []byte) error {
 		if key != "network" {
 			return fmt.Errorf("it has the key %q, where netplan allows only \"network\"", key)
 		}
+		if err := checkSections(value); err != nil {
+			return err
+		}
 		n.merge(file, value)
+	}
+	return nil
+}
+
+// checkSections finds the mistakes that would hide a device, such as a wrong indent.
+func checkSections(network node) error {
+	if len(network.items()) > 0 {
+		return fmt.Errorf("line %d is not a mapping", network.Line)
+	}
+	for section, devices := range network.entries() {
+		switch {
+		case netplanKinds[section] != "" && len(devices.items()) > 0:
+			return fmt.Errorf("line %d is not a mapping", devices.Line)
+		case netplanKinds[section] == "" && !slices.Contains([]string{"version", "renderer", "openvswitch"}, section):
+			return fmt.Errorf("netplan has no section %q", section)
+		}
 	}
 	return nil
 }
@@ -45,6 +65,9 @@ func (n *netplan) merge(file string, network node) {
 			continue
 		}
 		for id, device := range devices.entries() {
+			if id == "renderer" {
+				continue
+			}
 			i := slices.IndexFunc(n.definitions, func(d *definition) bool { return d.ID == id })
 			if i < 0 {
 				i = len(n.definitions)

@@ -48,7 +48,11 @@ func (s settings) list(section, key string) settings {
 
 func (s setting) mac() []RecordedMAC { return recordMAC(s.file, s.line, s.value) }
 
-var errNotText = errors.New("it is not plain text")
+var (
+	errNotText = errors.New("it is not plain text")
+	// errNotKeyfile is for a file that NetworkManager passes over as well.
+	errNotKeyfile = errors.New("it is not a keyfile")
+)
 
 // logicalLines yields each line that is not blank or a comment, trimmed, with
 // the number that it starts on. If continues is set, a backslash joins lines.
