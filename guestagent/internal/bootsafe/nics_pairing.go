@@ -120,7 +120,11 @@ func asName(id string) string {
 }
 
 func join(c *card, w *want) {
-	c.settled, c.want, c.name, w.card = true, w, w.name, c
+	// A profile can ask for both an address and a pattern of names.
+	if names := w.profiles[0].Match.Names; w.name == "" && len(names) > 0 && !c.mayBeCalled(names) {
+		c.name = names.Example()
+	}
+	c.settled, c.want, c.name, w.card = true, w, cmp.Or(w.name, c.name), c
 }
 
 func (n *network) pairByOperator(setting []protocol.NICName) {

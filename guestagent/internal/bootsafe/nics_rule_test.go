@@ -185,6 +185,10 @@ var networkCases = []networkCase{
 		files: tree{keyfileDir + "lan": keyfile("id=lan", "[ethernet]\nmac-address="+oldMAC+"\n"+manualIPv4)},
 	},
 	{
+		name: "a new address, and a pattern", pins: "a=eth0", mended: []string{netplanFile},
+		files: tree{netplanFile: ethernets("lan: {match: {name: 'eth*', macaddress: '" + oldMAC + "'}, dhcp4: true}")},
+	},
+	{
 		name: "two new addresses, settled by the profiles' names", nics: e1000s("", ""), pins: "a=front b=back", mended: []string{netplanFile},
 		files:   tree{netplanFile: ethernets("{back: {match: {macaddress: '" + oldMAC2 + "'}}, front: {match: {macaddress: '" + oldMAC + "'}}}")},
 		setting: []protocol.NICName{{MAC: macA, Name: "front"}, {MAC: macB, Name: "back"}},

@@ -30,7 +30,7 @@ type include struct {
 
 // read adds one file, and returns what that includes.
 func (in *interfaces) read(file string, data []byte) ([]include, error) {
-	if slices.Contains(data, 0) {
+	if !isText(data) {
 		return nil, errNotText
 	}
 	var includes []include

@@ -26,6 +26,9 @@ func readKeyfile(file string, data []byte) ([]Profile, error) {
 			kind = one.section
 		}
 	}
+	if kind == "" || strings.ContainsAny(kind, `"' `) {
+		return nil, fmt.Errorf("%w: its [connection] has no type that can be read", errNotKeyfile)
+	}
 	wired := func(key string) setting { return cmp.Or(s.last("ethernet", key), s.last("802-3-ethernet", key)) }
 	globs := func(key string) Globs {
 		return keyfileGlobs(strings.FieldsFunc(s.get("match", key), func(r rune) bool { return r == ';' }))

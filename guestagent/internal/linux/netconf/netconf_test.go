@@ -291,8 +291,10 @@ KERNEL=="sdc", NAME="asm2"
 		networkd + "e.network":    "[Match\n",
 		keyfiles + "f":            "id=a\n",
 		scripts + "g":             "DEVICE=\"eth0\n",
+		suse + "i":                "STARTMODE=auto\rBOOTPROTO=dhcp\r",
+		keyfiles + "f2":           "[connection]\ntype=\"ethernet\"\n",
 		suse + "h":                "\x00\x00",
-	}, "unread interfaces\nunread a.yaml\nunread b.yaml\nunread c.yaml\nunread d.yaml\nunread e.network\nunread f unused\nunread ifcfg-g\nunread ifcfg-h"},
+	}, "unread interfaces\nunread a.yaml\nunread b.yaml\nunread c.yaml\nunread d.yaml\nunread e.network\nunread f unused\nunread f2 unused\nunread ifcfg-g\nunread ifcfg-h\nunread ifcfg-i"},
 	"RHEL 10 reads no ifcfg": {tree{
 		"/usr/sbin/NetworkManager": "", "/etc/systemd/system/multi-user.target.wants/NetworkManager.service": "-> /usr/sbin/NetworkManager",
 		scripts + "eth0": "DEVICE=eth0\n", scripts + "eth1": "DEVICE='",

@@ -3,13 +3,12 @@ package netconf
 import (
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 )
 
 // parseShellVars reads a file of shell assignments. Other lines are passed over.
 func parseShellVars(file string, data []byte) (settings, error) {
-	if slices.Contains(data, 0) {
+	if !isText(data) {
 		return nil, errNotText
 	}
 	var vars settings

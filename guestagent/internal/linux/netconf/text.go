@@ -54,6 +54,12 @@ var (
 	errNotKeyfile = errors.New("it is not a keyfile")
 )
 
+// isText rules out a damaged file, and one whose lines end in CR alone, which
+// would read as one long line.
+func isText(data []byte) bool {
+	return !slices.Contains(data, 0) && (slices.Contains(data, '\n') || !slices.Contains(data, '\r'))
+}
+
 // logicalLines yields each line that is not blank or a comment, trimmed, with
 // the number that it starts on. If continues is set, a backslash joins lines.
 func logicalLines(data []byte, comments string, continues bool) iter.Seq2[int, string] {
@@ -89,7 +95,7 @@ const (
 )
 
 func parseINI(file string, data []byte, d dialect) (settings, error) {
-	if slices.Contains(data, 0) {
+	if !isText(data) {
 		return nil, errNotText
 	}
 	var all settings

@@ -9,14 +9,16 @@ import (
 
 // readUdevRules returns the rules of a file that can name a card, in its order.
 func readUdevRules(file string, data []byte) ([]NameRule, error) {
-	if slices.Contains(data, 0) {
+	if !isText(data) {
 		return nil, errNotText
 	}
-	if !strings.Contains(string(data), "NAME") {
+	// Few of a system's hundred files assign a name, and parsing is slow.
+	text := string(data)
+	if !slices.ContainsFunc([]string{"NAME=", "NAME:=", "NAME ", "NAME\t"}, func(start string) bool { return strings.Contains(text, start) }) {
 		return nil, nil
 	}
 	var rules []NameRule
-	for _, rule := range udev.Parse(string(data)) {
+	for _, rule := range udev.Parse(text) {
 		if r, ok := readUdevRule(file, rule); ok {
 			rules = append(rules, r)
 		}
