@@ -3,4 +3,4 @@ package release
 
 // Version is three numbers, so that dpkg, rpm and MSI all order it alike.
 // The linker can override it.
-var Version = "0.1.0"
+var Version = "0.2.0"
