@@ -5,7 +5,6 @@ package linux
 
 import (
 	"os"
-	"strings"
 	"syscall"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
@@ -16,10 +15,10 @@ import (
 	"github.com/vmprep/vmprep/guestagent/internal/linux/packages"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/power"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/program"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/service"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
-	"github.com/vmprep/vmprep/protocol/textfile"
 )
 
 const stateDir = "/var/lib/vmprep-guest"
@@ -28,7 +27,7 @@ const stateDir = "/var/lib/vmprep-guest"
 func System() *agent.System {
 	software := packages.At("/")
 	return &agent.System{
-		Name:         name,
+		Name:         func() string { return nameOf(rootfs.At("/")) },
 		Self:         program.Self,
 		StateDir:     stateDir,
 		MakeStateDir: func() error { return os.MkdirAll(stateDir, 0o700) },
@@ -59,16 +58,4 @@ func enter() error {
 		syscall.CloseOnExec(fd)
 	}
 	return nil
-}
-
-func name() string {
-	for _, path := range []string{"/etc/os-release", "/usr/lib/os-release"} {
-		text, _ := textfile.Read(path)
-		for line := range strings.Lines(text) {
-			if value, ok := strings.CutPrefix(strings.TrimSpace(line), "PRETTY_NAME="); ok {
-				return strings.Trim(value, `"'`)
-			}
-		}
-	}
-	return "Linux"
 }
