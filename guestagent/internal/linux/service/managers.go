@@ -19,6 +19,8 @@ var (
 	unit string
 	//go:embed vmprep-guest.init
 	initScript string
+	//go:embed vmprep-guest.openrc
+	openRCScript string
 )
 
 // A manager is what one init system needs.
@@ -37,10 +39,13 @@ func (s Service) manager() (manager, error) {
 	switch {
 	case presence.Exists(s.path("/run/systemd/system")), filepath.Base(init) == "systemd":
 		return systemd(), nil
+	// Debian's OpenRC leaves SysV's folders in place, and does not read them.
+	case presence.Exists(s.path("/sbin/openrc-run")) && presence.Exists(s.path("/etc/runlevels/default")):
+		return s.openRC(), nil
 	case presence.Exists(s.path("/etc/init.d")) && presence.Exists(s.path("/etc/rc2.d")):
 		return s.sysV(), nil
 	}
-	return manager{}, fault.New(agent.ServiceFailed, "the guest has neither systemd nor SysV init").
+	return manager{}, fault.New(agent.ServiceFailed, "the guest's init system is not systemd, OpenRC or SysV init").
 		Then("have its init system run `vmprep-guest service run`")
 }
 
@@ -52,6 +57,17 @@ func systemd() manager {
 		restart: []program.Command{reload, program.New("systemctl", "restart", name)},
 		stop:    []program.Command{program.New("systemctl", "stop", name)},
 		removed: []program.Command{reload},
+	}
+}
+
+func (s Service) openRC() manager {
+	script := "/etc/init.d/" + name
+	return manager{
+		file: script, text: openRCScript, mode: 0o755,
+		links: []string{"/etc/runlevels/default/" + name},
+		// Without --nodeps it would also start whatever the guest has left stopped.
+		restart: []program.Command{program.New(s.path(script), "--nodeps", "restart")},
+		stop:    []program.Command{program.New(s.path(script), "--nodeps", "stop")},
 	}
 }
 

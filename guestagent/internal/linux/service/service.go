@@ -1,6 +1,6 @@
 //go:build linux
 
-// Package service installs the agent under systemd or SysV init.
+// Package service installs the agent under systemd, OpenRC or SysV init.
 //
 // It registers the service by writing the files and links itself. That needs
 // no running init system, and spares a prep the cost of reloading one.
@@ -37,6 +37,12 @@ type Service struct {
 func (s Service) Program() string { return s.path(programPath) }
 
 func (s Service) path(p string) string { return filepath.Join(s.Root, p) }
+
+// KnowsInit reports whether the service can be registered with this system's init.
+func (s Service) KnowsInit() bool {
+	_, err := s.manager()
+	return err == nil
+}
 
 // Install copies the agent into place, unless from is empty, and registers it.
 func (s Service) Install(ctx context.Context, from string) error {

@@ -22,6 +22,10 @@ func TestInstallRegistersForTheNextBoot(t *testing.T) {
 			"etc/systemd/system/multi-user.target.wants/vmprep-guest.service", "/etc/systemd/system/vmprep-guest.service",
 		},
 		{[]string{"etc/init.d", "etc/rc2.d"}, "etc/rc2.d/S90vmprep-guest", "/etc/init.d/vmprep-guest"},
+		{
+			[]string{"sbin/openrc-run", "etc/runlevels/default", "etc/init.d", "etc/rc2.d"},
+			"etc/runlevels/default/vmprep-guest", "/etc/init.d/vmprep-guest",
+		},
 	} {
 		s := Service{Root: t.TempDir()}
 		for _, dir := range c.dirs {
@@ -47,7 +51,7 @@ func TestInstallRegistersForTheNextBoot(t *testing.T) {
 func TestInstallLeavesAnUnknownInitAlone(t *testing.T) {
 	s := Service{Root: t.TempDir()}
 	err := s.Install(t.Context(), os.Args[0])
-	if entries, _ := os.ReadDir(s.Root); !fault.Is(err, agent.ServiceFailed) || len(entries) > 0 {
+	if entries, _ := os.ReadDir(s.Root); !fault.Is(err, agent.ServiceFailed) || len(entries) > 0 || s.KnowsInit() {
 		t.Errorf("got %v and made %v", err, entries)
 	}
 }
