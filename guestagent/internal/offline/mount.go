@@ -21,6 +21,14 @@ const (
 	discDir = "/run/vmprep-disc"
 )
 
+// memoryMounts are what packages' scripts expect an init system to have made.
+var memoryMounts = []mount{
+	{"tmpfs", "/run", "tmpfs", "mode=755"},
+	{"tmpfs", "/run/lock", "tmpfs", ""},
+	{"tmpfs", "/dev/shm", "tmpfs", ""},
+	{"tmpfs", "/tmp", "tmpfs", ""},
+}
+
 // mountGuest puts the guest's tree together at guestDir.
 func (s storage) mountGuest(r root) error {
 	e, _ := r.entry()
@@ -36,7 +44,7 @@ func (s storage) mountGuest(r root) error {
 	if err != nil {
 		return mountFailed("/", err)
 	}
-	needed := slices.DeleteFunc(slices.Clone(fstab), func(e volume.Entry) bool { return e.Need() == volume.Unneeded })
+	needed := volume.Mounts(fstab)
 	for _, e := range needed {
 		if v, err := volume.Find(s.volumes, e.Source); err == nil && v.Mountable() {
 			_ = load(protocol.Feature(v.Kind)) // The mount says if it is missing.
@@ -48,7 +56,7 @@ func (s storage) mountGuest(r root) error {
 	}
 	// From within, the guest's links to its mount points lead where they should.
 	return inside(guestDir, func() error {
-		err := mountAll(append(slices.Clone(kernelMounts), mount{"tmpfs", "/run", "tmpfs", "mode=755"}, mount{"tmpfs", "/tmp", "tmpfs", ""}))
+		err := mountAll(slices.Concat(kernelMounts, memoryMounts))
 		if err != nil {
 			return mountFailed("/", err)
 		}
@@ -69,7 +77,7 @@ func (s storage) mountEntry(e volume.Entry) error {
 	switch {
 	case err == nil:
 		return nil
-	case e.Need() == volume.Optional:
+	case e.Need() != volume.Essential:
 		// What a script wrote there would be hidden at the next boot, so it must fail.
 		_ = unix.Mount("tmpfs", e.Target, "tmpfs", unix.MS_RDONLY, "")
 		return nil
@@ -82,7 +90,7 @@ func (s storage) mountEntry(e volume.Entry) error {
 
 func (s storage) tryMount(e volume.Entry) error {
 	switch {
-	case e.Has("bind"), e.Has("rbind"):
+	case e.Binds():
 		return unix.Mount(e.Source, e.Target, "", unix.MS_BIND|unix.MS_REC, "")
 	case e.Type == "tmpfs":
 		return unix.Mount("tmpfs", e.Target, "tmpfs", 0, "")

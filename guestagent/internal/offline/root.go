@@ -151,7 +151,12 @@ func (s storage) rootsOn(v volume.Volume) ([]root, error) {
 	var roots []root
 	err := s.peek(v, "", func() {
 		if fstab, ok := systemAt(probeDir); ok {
-			roots = append(roots, root{v, "", fstab})
+			r := root{v, "", fstab}
+			// Snapper's default subvolume lies deep, and fstab may or may not name it.
+			if e, _ := r.entry(); e.Value("subvol") != "" {
+				r.subvolume = subvolumeAt(probeDir)
+			}
+			roots = append(roots, r)
 		}
 	})
 	if err != nil || v.Kind != volume.Btrfs {
@@ -163,13 +168,23 @@ func (s storage) rootsOn(v volume.Volume) ([]root, error) {
 		entries, _ := os.ReadDir(probeDir)
 		for _, e := range entries {
 			if fstab, ok := systemAt(path.Join(probeDir, e.Name())); ok && e.IsDir() {
-				if r := (root{v, e.Name(), fstab}); s.ownsFstab(r) || len(roots) == 0 {
+				if r := (root{v, e.Name(), fstab}); len(roots) == 0 || s.ownsFstab(r) && roots[0].subvolume != r.subvolume {
 					roots = append(roots, r)
 				}
 			}
 		}
 	})
 	return roots, err
+}
+
+// subvolumeAt returns the path of the btrfs subvolume that is mounted at dir.
+func subvolumeAt(dir string) string {
+	for _, e := range volume.ParseFstab(value("/proc/self/mounts")) {
+		if e.Target == dir {
+			return strings.Trim(e.Value("subvol"), "/")
+		}
+	}
+	return ""
 }
 
 func (s storage) peek(v volume.Volume, option string, look func()) error {
@@ -181,6 +196,9 @@ func (s storage) peek(v volume.Volume, option string, look func()) error {
 	if errors.Is(err, unix.EINVAL) && v.Kind == volume.Ext4 {
 		// ext2 has no journal, and refuses the option.
 		err = s.mountOf(v, probeDir).do(unix.MS_RDONLY)
+	}
+	if errors.Is(err, unix.EINVAL) {
+		return fmt.Errorf("%w: it is damaged, or has a format that the scratch VM's kernel does not support", err)
 	}
 	if err != nil {
 		return err

@@ -164,12 +164,52 @@ func (e Entry) Need() Need {
 	switch {
 	case e.Target == "/", e.Type == string(Swap):
 		return Unneeded
-	case slices.ContainsFunc(essentialFolders, func(dir string) bool { return within(dir, e.Target) }) && !e.Has("nofail"):
+	case slices.ContainsFunc(essentialFolders, func(dir string) bool { return within(dir, e.Target) }) && !e.dispensable():
 		return Essential
 	case slices.ContainsFunc(systemFolders, func(dir string) bool { return within(e.Target, dir) }):
 		return Optional
 	}
 	return Unneeded
+}
+
+// dispensable reports whether the guest is expected to start without e. A
+// hypervisor's shared folder has stayed behind with that hypervisor.
+func (e Entry) dispensable() bool {
+	return e.Has("nofail") || e.Has("noauto") || e.Has("nobootwait") || strings.Contains(e.Source, ".host:") ||
+		slices.Contains([]string{"vmhgfs", "fuse.vmhgfs-fuse", "vboxsf", "prl_fs"}, e.Type)
+}
+
+// Binds reports whether e mounts a folder, and not a device.
+func (e Entry) Binds() bool { return e.Has("bind") || e.Has("rbind") }
+
+// Mounts returns the entries to mount under the root, in order. A bind mount
+// comes after whatever holds its source, such as /data for /data/log.
+func Mounts(fstab []Entry) []Entry {
+	var order []Entry
+	taken := make([]bool, len(fstab))
+	var take func(i int)
+	take = func(i int) {
+		e := fstab[i]
+		if taken[i] || e.Target == "/" {
+			return
+		}
+		taken[i] = true
+		for j, other := range fstab {
+			switch {
+			case other.Source == e.Source && other.Target == e.Target:
+				taken[j] = true // The kernel refuses the same mount twice.
+			case e.Target != other.Target && within(e.Target, other.Target), e.Binds() && within(e.Source, other.Target):
+				take(j)
+			}
+		}
+		order = append(order, e)
+	}
+	for i, e := range fstab {
+		if e.Need() != Unneeded {
+			take(i)
+		}
+	}
+	return order
 }
 
 func within(name, dir string) bool { return strings.HasPrefix(name+"/", dir+"/") }

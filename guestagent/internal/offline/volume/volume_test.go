@@ -62,6 +62,28 @@ func TestNeed(t *testing.T) {
 	}
 }
 
+func TestMounts(t *testing.T) {
+	var got []string
+	for _, e := range Mounts(ParseFstab(`/dev/sda1 / ext4
+/dev/sdb1 /home ext4
+/dev/sdc1 /srv ext4
+/srv/var /var none bind
+/dev/sdd1 /var/log xfs noexec
+/dev/sda2 /boot ext4
+/dev/sda2 /boot ext4
+/dev/sda3 swap swap
+.host:/tools /opt fuse.vmhgfs-fuse defaults
+.host:/ /mnt/hgfs vmhgfs defaults`)) {
+		got = append(got, e.Target)
+		if e.Target == "/opt" && e.Need() != Optional {
+			t.Errorf("the guest cannot do without a shared folder")
+		}
+	}
+	if want := []string{"/boot", "/opt", "/srv", "/var", "/var/log"}; !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
 func TestFind(t *testing.T) {
 	volumes := []Volume{
 		{Node: "1", Names: []string{"/dev/sda1"}, Contents: Contents{VFAT, "AB12-CD34", "twin"}, PartUUID: "0badcafe-01", PartLabel: "EFI"},
