@@ -58,7 +58,7 @@ func (r Receipt) clean() Receipt {
 		r.Boot = &BootProof{Ready: lines(b.Ready, maxDrivers, maxName), Reason: line(b.Reason, maxSentence), Blockers: findings(b.Blockers)}
 	}
 	if s := r.System; s != nil {
-		r.System = &System{OS: line(s.OS, maxName/4), Arch: line(s.Arch, maxName/4), Formats: lines(s.Formats, 4, maxName/4)}
+		r.System = &System{OS: line(s.OS, maxName/4), Arch: line(s.Arch, maxName/4), Formats: lines(s.Formats, 4, maxName/4), UnknownInit: s.UnknownInit}
 	}
 	packages := r.Inventory.Packages
 	r.Inventory = Inventory{OS: line(r.Inventory.OS, maxPhrase), Unread: lines(r.Inventory.Unread, maxUnread, maxName)}

@@ -85,6 +85,8 @@ type System struct {
 	Arch string `json:"arch,omitempty"` // As GOARCH.
 	// Formats are those that the guest has a package manager for.
 	Formats []Format `json:"formats,omitempty"`
+	// UnknownInit means that the service cannot be registered in this guest.
+	UnknownInit bool `json:"unknown_init,omitempty"`
 }
 
 // MaxInventory is the length at which an inventory is cut.

@@ -147,6 +147,7 @@ func (a *arrival) run(ctx context.Context) error {
 		return err
 	}
 	a.report.OS, a.report.Packages = guest.inventory.OS, compare(guest, a.tools)
+	a.report.Warnings = warningsOf(a.report.Packages)
 	for _, unread := range guest.inventory.Unread {
 		a.note("old tools may have been missed, because this was not read: %s", unread)
 	}

@@ -12,4 +12,5 @@ const (
 	Exists      fault.Code = "VM_EXISTS"
 	SavedState  fault.Code = "VM_HAS_SAVED_STATE"
 	HasSnapshot fault.Code = "VM_HAS_SNAPSHOTS"
+	NoService   fault.Code = "GUEST_INIT_UNKNOWN" // A warning.
 )

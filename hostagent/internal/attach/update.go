@@ -65,6 +65,7 @@ func (a *arrival) changeGuest(ctx context.Context, orders protocol.Orders, needs
 			return nil, err
 		}
 		a.report.Packages = compare(g, a.tools)
+		a.report.Warnings = warningsOf(a.report.Packages)
 		if _, err := decide(a.report.Packages, a.req.Mode); err != nil {
 			return nil, err
 		}
@@ -80,8 +81,9 @@ func (a *arrival) changeGuest(ctx context.Context, orders protocol.Orders, needs
 	if short := platform.CheckProof(needs, receipt.Boot); orders.BootSafety && short != nil {
 		return nil, short.Then("nothing was changed; attach with --platform %d, and mend that in the guest", platform.Agent)
 	}
+	a.report.Warnings = append(a.report.Warnings, receipt.Warnings...)
 	a.def.Record.Tools = a.tools.digest
-	a.def.Record.Warnings, a.report.Warnings = receipt.Warnings, receipt.Warnings
+	a.def.Record.Warnings = a.report.Warnings
 	return receipt.Changes, a.scratch.Close()
 }
 

@@ -25,6 +25,8 @@ const (
 	Obsolete Verdict = "obsolete" // Another hypervisor's tool.
 	Kept     Verdict = "kept"     // One that the config leaves installed.
 	Unknown  Verdict = "unknown"  // Only a running Windows guest could tell.
+	// Unsupported is the agent, in a guest whose init system could not start it.
+	Unsupported Verdict = "unsupported"
 )
 
 // A Row compares one host-dependent package.
@@ -55,6 +57,9 @@ func compare(g guest, host tools) []Row {
 	agent := g.row(protocol.Package{Name: protocol.AgentPackage, Version: host.agent, Format: protocol.FormatFiles}, Missing)
 	if g.system.OS == windows && g.inventory.OS == "" {
 		agent.Verdict = Unknown
+	}
+	if g.system.UnknownInit && agent.Verdict == Missing {
+		agent.Verdict = Unsupported
 	}
 	rows := []Row{agent}
 	for _, p := range latest(host.payloads, g.system) {
@@ -109,6 +114,15 @@ func standing(family string, system protocol.System, removes catalogue.Catalogue
 		return Obsolete
 	}
 	return Kept
+}
+
+// warningsOf explains the verdicts that pass though something is lacking.
+func warningsOf(rows []Row) []fault.Error {
+	if named(rows, Unsupported) == "" {
+		return nil
+	}
+	return []fault.Error{*fault.New(NoService, "the guest goes without the service, because its init system is not systemd, OpenRC or SysV init").
+		Then("for the host to reach it, copy vmprep-guest to /usr/local/sbin and have its init system run `vmprep-guest service run`")}
 }
 
 // wanting returns the verdicts that a mode does not let stand.

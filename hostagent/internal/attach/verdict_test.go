@@ -70,13 +70,25 @@ func TestCompareExplainsAMetapackageAndTakesAnyFormat(t *testing.T) {
 	}
 }
 
+func TestAnUnknownInitExcusesOnlyAMissingAgent(t *testing.T) {
+	g := guest{system: protocol.System{OS: "linux", Arch: "amd64", UnknownInit: true}}
+	rows := compare(g, testTools)
+	if w := warningsOf(rows); rows[0].Verdict != Unsupported || ordersFor(rows, Full).Agent || len(w) != 1 || w[0].Code != NoService {
+		t.Errorf("with no agent: got %v and %v", rows, w)
+	}
+	g.inventory.Packages = []protocol.Package{{Name: protocol.AgentPackage, Version: "1.0.0", Format: protocol.FormatFiles}}
+	if rows := compare(g, testTools); rows[0].Verdict != Older || !ordersFor(rows, Min).Agent || warningsOf(rows) != nil {
+		t.Errorf("with an old agent: got %v", rows)
+	}
+}
+
 func TestDecide(t *testing.T) {
 	const asItIs, update = "as it is", "update"
 	for _, c := range []struct {
 		verdicts []Verdict
 		want     [3]fault.Code // With no flag, -u and -U.
 	}{
-		{[]Verdict{Same, Kept}, [3]fault.Code{asItIs, asItIs, asItIs}},
+		{[]Verdict{Same, Kept, Unsupported}, [3]fault.Code{asItIs, asItIs, asItIs}},
 		{[]Verdict{Same, Optional}, [3]fault.Code{asItIs, asItIs, update}},
 		{[]Verdict{Older}, [3]fault.Code{Mismatch, update, update}},
 		{[]Verdict{Missing}, [3]fault.Code{Mismatch, update, update}},
