@@ -87,20 +87,24 @@ func TestMBRWithXFSAndRPMRaisedToVirtio(t *testing.T) {
 
 	r := h.attach("updated", "-u", "--platform", "3", h.domain("db", disk))
 	r.want("disks", onArrival)
-	wantText(t, strings.Join(r.Changes, "\n"), "installed monitor 1.1-1", "named disks by UUID in /etc/fstab", "SELinux")
+	wantText(t, strings.Join(r.Changes, "\n"), "installed monitor 1.1-1", "named disks by UUID in /etc/fstab", "gave SELinux labels")
 	wantText(t, h.Virsh("dumpxml", "db"), "dev='vda' bus='virtio'", "model type='virtio'", "org.vmprep.0", `platform_version="3"`)
 
 	h.Vmprep("rollback", "db", "--restart", "never", "--wait")
 	wantText(t, h.Virsh("dumpxml", "db"), "dev='hda' bus='ide'", "model type='e1000'")
 	h.wantUpdated("db", disk)
+	h.wantLabelled("db")
 }
 
 func TestBtrfsSubvolumes(t *testing.T) {
 	t.Parallel()
 	h := startHost(t)
 	disk := h.copyDisk(filepath.Join(layouts(t), "btrfs.raw"), "app.qcow2")
-	wantText(t, h.Vmprep("attach", "-u", h.domain("app", disk)), "the root is /dev/sda1 @, on btrfs", "updated and attached")
+	out := h.Vmprep("attach", "-u", h.domain("app", disk))
+	wantText(t, out, "the root is /dev/sda1 @, on btrfs", "updated and attached")
+	wantNoSearch(t, out)
 	h.wantUpdated("app", disk)
+	h.wantLabelled("app")
 }
 
 // slowCommit stands in for qemu-img. While the file slow is beside it, a
@@ -156,6 +160,7 @@ func TestLVMOnTwoDisksWithAnInterruptedCommit(t *testing.T) {
 	h.wantOnly("erp")
 	lab.Run(t, "qemu-img", "check", "-f", "qcow2", first)
 	h.wantUpdated("erp", first, second)
+	h.wantLabelled("erp")
 }
 
 func TestAGuestBootsWithTheAgentThatItWasGivenOffline(t *testing.T) {

@@ -27,7 +27,11 @@ if grep -q /boot/efi /etc/fstab; then test -e /boot/efi/is-here; fi
 test "$(ls /sys/class/net)" = lo
 test ! /proc/1/root -ef /
 grep -q edited /etc/monitor.conf
-echo ran >/var/monitor-script`
+echo ran >/var/monitor-script
+test ! -e /etc/site.conf || sed -i s/1/2/ /etc/site.conf
+mkdir -p /var/staging/deep
+touch /boot/new /var/tmp/new '/var/staging/deep/a [b]'
+mv /var/staging /var/site`
 
 func startHost(t *testing.T) host {
 	t.Helper()
@@ -82,6 +86,7 @@ type report struct {
 	Outcome, Source string
 	Packages        []struct{ Package, Guest, Host, Verdict string }
 	Changes, Notes  []string
+	Warnings        []struct{ Code string }
 	Error           struct{ Code, Cause, Output string }
 
 	t *testing.T

@@ -5,6 +5,7 @@ package offline
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path"
 	"runtime"
@@ -13,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/vmprep/vmprep/guestagent/internal/offline/selinux"
 	"github.com/vmprep/vmprep/guestagent/internal/offline/volume"
 	"github.com/vmprep/vmprep/protocol"
 )
@@ -42,13 +44,27 @@ var kernelMounts = []mount{
 }
 
 func (m mount) do(flags uintptr) error {
-	if err := os.MkdirAll(m.target, 0o755); err != nil {
+	if err := makeMountPoint(m.target); err != nil {
 		return err
 	}
 	if err := unix.Mount(m.source, m.target, m.kind, flags, m.options); err != nil {
 		return fmt.Errorf("mount %s: %w", m.kind, err)
 	}
 	return nil
+}
+
+// makeMountPoint labels what it creates at once: the mount will hide it.
+func makeMountPoint(dir string) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := makeMountPoint(path.Dir(dir)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o755); err != nil {
+		return err
+	}
+	return selinux.Inherit(dir)
 }
 
 func mountAll(mounts []mount) error {
@@ -104,13 +120,17 @@ func inside(dir string, f func() error) error {
 	return <-done
 }
 
-// settle ends what the packages' scripts left running, and has each of the
-// guest's filesystems write all that it holds and mark itself clean.
-func settle(root string) error {
+// endPrograms ends what the packages' scripts left running.
+func endPrograms() {
 	_ = unix.Kill(-1, unix.SIGKILL)
 	for err := error(nil); !errors.Is(err, unix.ECHILD); {
 		_, err = unix.Wait4(-1, nil, 0, nil)
 	}
+}
+
+// settle has each of the guest's filesystems write all that it holds and mark
+// itself clean.
+func settle(root string) error {
 	table, err := os.ReadFile("/proc/self/mounts")
 	if err != nil {
 		return err

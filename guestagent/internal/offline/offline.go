@@ -34,6 +34,7 @@ const (
 	encrypted   fault.Code = "GUEST_ROOT_ENCRYPTED"
 	hibernated  fault.Code = "GUEST_HIBERNATED"
 	unmountable fault.Code = "GUEST_MOUNT_FAILED"
+	oldKernel   fault.Code = "GUEST_KERNEL_TOO_OLD"
 )
 
 // Only from here can the main thread be kept for the main goroutine, and so out

@@ -64,8 +64,8 @@ func TestStepsComeInTheOrderOfAPrep(t *testing.T) {
 	g := guest{sys: linux.System()}
 	g.sys.BeforeRemoval, g.sys.AfterPayloads = []agent.Step{{Name: "before"}}, []agent.Step{{Name: "after"}}
 	for want, orders := range map[string]protocol.Orders{
-		"plan before remove payloads after mend-settings relabel":               {},
-		"plan install-service before remove payloads after boot-safety relabel": {Agent: true, BootSafety: true},
+		"plan before remove payloads after mend-settings":               {},
+		"plan install-service before remove payloads after boot-safety": {Agent: true, BootSafety: true},
 	} {
 		var names []string
 		for _, s := range g.steps(orders, nil) {

@@ -7,15 +7,17 @@ import (
 	"debug/elf"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path"
-	"regexp"
 	"slices"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe"
 	"github.com/vmprep/vmprep/guestagent/internal/linux"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
+	"github.com/vmprep/vmprep/guestagent/internal/linux/service"
+	"github.com/vmprep/vmprep/guestagent/internal/offline/kernelage"
+	"github.com/vmprep/vmprep/guestagent/internal/offline/selinux"
 	"github.com/vmprep/vmprep/guestagent/internal/stage"
 	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/catalogue"
@@ -29,7 +31,8 @@ type guest struct {
 
 	storage   storage
 	system    protocol.System
-	sys       *agent.System // Nil until the guest is mounted. Use it only inside.
+	sys       *agent.System     // Nil until the guest is mounted. Use it only inside.
+	labeller  *selinux.Labeller // Nil for a guest without SELinux.
 	manifest  protocol.Manifest
 	catalogue catalogue.Catalogue
 	payloads  []string // All that suit the guest.
@@ -67,8 +70,11 @@ func (g *guest) inspect(ctx context.Context, offer protocol.Offer, receipt *prot
 		return err
 	}
 	return inside(guestDir, func() error {
-		g.sys = linux.System()
-		g.system = protocol.System{OS: "linux", Arch: architecture()}
+		if err := checkKernelAge(); err != nil {
+			return err
+		}
+		g.sys, g.labeller = linux.System(), selinux.Watch()
+		g.system = protocol.System{OS: "linux", Arch: architecture(), UnknownInit: !service.Service{Root: "/"}.KnowsInit()}
 		for _, format := range []protocol.Format{protocol.FormatDeb, protocol.FormatRPM} {
 			if g.sys.Payloads.Wants("any." + string(format)) {
 				g.system.Formats = append(g.system.Formats, format)
@@ -79,6 +85,15 @@ func (g *guest) inspect(ctx context.Context, offer protocol.Offer, receipt *prot
 		}
 		return g.takeInventory(ctx, receipt)
 	})
+}
+
+func checkKernelAge() error {
+	version, old := kernelage.TooOld(rootfs.At("/"))
+	if !old {
+		return nil
+	}
+	return fault.New(oldKernel, "%s starts Linux %s, and the agent needs %s or later", linux.System().Name(), version, kernelage.Oldest).
+		Then("attach it as it is with -F, and remove the old hypervisor's tools in the guest; or make a later kernel its default")
 }
 
 var architectures = map[elf.Machine]string{elf.EM_X86_64: "amd64", elf.EM_386: "386", elf.EM_AARCH64: "arm64"}
@@ -147,13 +162,25 @@ func (g *guest) apply(ctx context.Context, orders protocol.Orders, receipt *prot
 	for _, file := range orders.Payloads {
 		job.Payloads = append(job.Payloads, path.Join(discDir, file))
 	}
+	if g.labeller != nil {
+		g.labeller.Remember()
+	}
 	for _, s := range g.steps(orders, receipt) {
 		step = s.Name
 		if err := s.Run(ctx, job); err != nil {
 			return err
 		}
 	}
-	return g.takeInventory(ctx, receipt)
+	if err := g.takeInventory(ctx, receipt); err != nil {
+		return err
+	}
+	endPrograms()
+	if g.labeller == nil {
+		return nil
+	}
+	step = "label"
+	job.Progress("giving the new files their SELinux labels")
+	return g.labeller.Finish(ctx, job)
 }
 
 // steps lists the changes to the guest, in the order that a prep makes them.
@@ -180,7 +207,7 @@ func (g *guest) steps(orders protocol.Orders, receipt *protocol.Receipt) []agent
 		g.sys.BeforeRemoval,
 		[]agent.Step{{Name: "remove", Run: g.sys.Tools.Remove}, {Name: "payloads", Run: g.sys.Payloads.Install}},
 		g.sys.AfterPayloads,
-		[]agent.Step{boot, {Name: "relabel", Run: func(_ context.Context, job *agent.Job) error { return relabel(job, len(receipt.Changes) > 0) }}},
+		[]agent.Step{boot},
 	)
 }
 
@@ -189,22 +216,16 @@ func (g *guest) installAgent(ctx context.Context, job *agent.Job) error {
 	if !slices.ContainsFunc(g.manifest.Files, func(f protocol.File) bool { return f.Path == name }) {
 		return fault.New(protocol.BadDisc, "the disc has no %s", name).Then("give the host the agent for this system")
 	}
-	if err := g.sys.Service.Install(ctx, path.Join(discDir, name)); err != nil {
+	var err error
+	if from := path.Join(discDir, name); g.system.UnknownInit {
+		// The host asks this only for an agent that someone has set up by hand.
+		err = stage.Unwritable(stage.Install(g.sys.Service.Program(), from))
+	} else {
+		err = g.sys.Service.Install(ctx, from)
+	}
+	if err != nil {
 		return err
 	}
 	job.Changed(fmt.Sprintf("installed %s %s", protocol.AgentPackage, g.manifest.Agent))
 	return nil
-}
-
-var selinuxOn = regexp.MustCompile(`(?m)^\s*SELINUX\s*=\s*"?(enforcing|permissive)`)
-
-// relabel makes up for the scratch VM's having no SELinux policy: the files
-// that it wrote have no labels, and an enforcing guest could not read them.
-func relabel(job *agent.Job, changed bool) error {
-	config, err := textfile.Read("/etc/selinux/config")
-	if !changed || errors.Is(err, fs.ErrNotExist) || err == nil && !selinuxOn.MatchString(config) {
-		return nil
-	}
-	job.Changed("asked SELinux to relabel at the next boot, which then restarts once")
-	return stage.Unwritable(os.WriteFile("/.autorelabel", nil, 0o644))
 }

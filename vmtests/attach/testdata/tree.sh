@@ -1,7 +1,8 @@
-# Usage: tree.sh deb|rpm PACKAGES
+# Usage: tree.sh deb|rpm PACKAGES SELINUX
 # Makes ./tree: the least of a system that has a real package manager, with the
-# packages in a folder installed and one of their config files edited.
-format=$1 packages=$2
+# packages in a folder installed and one of their config files edited. SELINUX
+# is a folder that holds setfiles and matchpathcon.
+format=$1 packages=$2 selinux=$3
 mkdir tree
 cd tree
 mkdir -p usr/bin usr/sbin usr/lib usr/lib64 usr/share etc/init.d etc/rc2.d boot/grub boot/efi dev proc sys run tmp root var/log var/tmp
@@ -34,10 +35,27 @@ else
 	mkdir -p usr/lib/rpm var/lib/rpm
 	cp /usr/lib/rpm/rpmrc /usr/lib/rpm/macros usr/lib/rpm
 	rpm --root "$PWD" --dbpath /var/lib/rpm -i --nodeps --noscripts "$packages"/*.rpm
-	mkdir etc/selinux
-	echo SELINUX=enforcing >etc/selinux/config
 fi
 echo 'edited by the administrator' >etc/monitor.conf
+
+# A policy, which a guest uses once it has /etc/selinux/config. GNU's stat shows labels.
+take "$selinux/sbin/setfiles" "$selinux/usr/sbin/matchpathcon" stat
+contexts=etc/selinux/tiny/contexts/files/file_contexts
+mkdir -p "${contexts%/*}"
+cat >$contexts <<'POLICY'
+/.* system_u:object_r:default_t:s0
+/ -d system_u:object_r:root_t:s0
+/boot(/.*)? system_u:object_r:boot_t:s0
+/etc(/.*)? system_u:object_r:etc_t:s0
+/etc/rc.\.d/.* -l system_u:object_r:link_t:s0
+/usr(/.*)? system_u:object_r:usr_t:s0
+/usr/sbin(/.*)? system_u:object_r:bin_t:s0
+/var(/.*)? system_u:object_r:var_t:s0
+/var/tmp -d system_u:object_r:tmp_t:s0
+/var/tmp/.* <<none>>
+POLICY
+echo '/var/site(/.*)? system_u:object_r:site_t:s0' >$contexts.local
+echo '/usr/local/sbin /usr/sbin' >$contexts.subs_dist
 
 # A kernel that has virtio built in, as far as a check of the files can tell.
 mkdir -p usr/lib/modules/6.1

@@ -25,7 +25,10 @@ const (
 
 // Cmdline boots quickly, and ends the VM if its process 1 ends. Nothing in it
 // is worth protecting from the guest, and the guest's policy is not loaded.
-const Cmdline = protocol.ScratchArgument + " panic=-1 quiet selinux=0 apparmor=0 mitigations=off cryptomgr.notests no_timer_check"
+// Debian's kernels ignore selinux=0, and take security=none instead. Programs
+// built with glibc before 2.14 crash without vsyscall=emulate.
+const Cmdline = protocol.ScratchArgument + " panic=-1 quiet security=none selinux=0 apparmor=0 vsyscall=emulate" +
+	" mitigations=off cryptomgr.notests no_timer_check"
 
 const bootPatience = 5 * time.Minute
 
