@@ -53,12 +53,7 @@ var (
 func (img Image) Disk(t T) string {
 	t.Helper()
 	kernel, modules := DebianKernel(t), slices.Concat(guestModules, img.Modules)
-	recipe := append([]string{kernel.Version, img.Setup, strings.Join(modules, " ")}, img.Packages...)
-	Must(t, fs.WalkDir(guestFiles, "guest", func(path string, _ fs.DirEntry, err error) error {
-		data, _ := guestFiles.ReadFile(path)
-		recipe = append(recipe, string(data))
-		return err
-	}))
+	recipe := slices.Concat([]string{kernel.Version, img.Setup, strings.Join(modules, " ")}, img.Packages, guestRecipe(t))
 	dir := Cached(t, img.Name, recipe, func(dir string) {
 		extra := filepath.Join(dir, "extra")
 		Must(t, os.CopyFS(extra, guestFiles))
@@ -74,19 +69,13 @@ func (img Image) Disk(t T) string {
 	return filepath.Join(dir, "disk.img")
 }
 
-// Bootstrap returns a cached tar file of Debian's essential packages and the
-// named ones, from the archive that this machine's apt uses.
-func Bootstrap(t T, packages ...string) string {
+// guestRecipe returns the contents of guest/, on which every image depends.
+func guestRecipe(t T) (recipe []string) {
 	t.Helper()
-	dir := Cached(t, "bootstrap", packages, func(dir string) {
-		RootScript(t, dir, `apt-get indextargets --format '$(REPO_URI) $(RELEASE)' 'Identifier: Packages' 'Origin: Debian' 'Component: main' |
-				sort -u | sed 's/.*/deb & main/' >sources.list
-			. /etc/os-release
-			mmdebstrap --mode=root --variant=essential --include="$1" \
-				--dpkgopt=force-unsafe-io --dpkgopt='path-exclude=/usr/share/doc/*' \
-				--dpkgopt='path-exclude=/usr/share/man/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
-				--customize-hook='sed -i /unsafe-io/d "$1"/etc/dpkg/dpkg.cfg.d/*' \
-				"$VERSION_CODENAME" root.tar - <sources.list`, strings.Join(packages, ","))
-	})
-	return filepath.Join(dir, "root.tar")
+	Must(t, fs.WalkDir(guestFiles, "guest", func(path string, _ fs.DirEntry, err error) error {
+		data, _ := guestFiles.ReadFile(path)
+		recipe = append(recipe, string(data))
+		return err
+	}))
+	return recipe
 }

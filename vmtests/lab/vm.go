@@ -13,6 +13,8 @@ import (
 //go:embed domain.xml.tmpl
 var domainXML string
 
+var domainTemplate = template.Must(template.New("").Funcs(template.FuncMap{"inc": func(i int) int { return i + 1 }}).Parse(domainXML))
+
 // A Guest describes a VM. Its zero value is a [Lean] guest on IDE with one
 // empty CD drive.
 type Guest struct {
@@ -20,6 +22,8 @@ type Guest struct {
 	Image *Image
 	// BootDisk is a raw disk with a bootloader, used instead of Image.
 	BootDisk string
+	// DataDisks are raw disks that follow the root on its bus.
+	DataDisks []string
 	// Files are put into an Image at its first boot, all executable.
 	Files map[string][]byte
 	// Cmdline adds kernel arguments for an Image.
@@ -30,6 +34,11 @@ type Guest struct {
 	Root      Drive
 	Drives    []Drive // CD drives; empty but not nil for none.
 	QEMUAgent bool
+	// UEFI boots a BootDisk by OVMF instead of SeaBIOS. Every disk gets a place
+	// in the boot order, because OVMF hides the others from GRUB on any bus.
+	UEFI bool
+	// SCSIModel is libvirt's name for the SCSI controller, if not virtio-scsi.
+	SCSIModel string
 
 	// XML for <metadata>, for <devices>, and for <domain> itself.
 	Metadata, Devices, Extra string
@@ -74,10 +83,11 @@ func (l *Libvirtd) Define(g Guest) *VM {
 	vm := &VM{Name: g.Name, Dir: dir, Disk: filepath.Join(dir, "disk.qcow2"), t: t, libvirtd: l}
 	data := struct {
 		Guest
-		Type, Kernel, Initrd, Overlay, Console, Shell string
-		SCSI                                          bool
+		Type, Kernel, Initrd, Dir, Console, Shell string
+		Disks                                     []Drive
+		SCSI                                      bool
 	}{
-		Guest: g, Type: l.domainType(), Overlay: vm.Disk, Console: vm.consolePath(), Shell: vm.shellPath(),
+		Guest: g, Type: l.domainType(), Dir: dir, Console: vm.consolePath(), Shell: vm.shellPath(),
 		SCSI: slices.ContainsFunc(append(g.Drives, g.Root), func(d Drive) bool { return d.Bus == "scsi" }),
 	}
 	base := g.BootDisk
@@ -87,15 +97,32 @@ func (l *Libvirtd) Define(g Guest) *VM {
 		data.Kernel, data.Initrd = kernel.Vmlinux, vm.initrd(kernel, g.Files)
 		data.Cmdline = KernelArgs + " " + g.Cmdline
 	}
-	Run(t, "qemu-img", "create", "-q", "-f", "qcow2", "-F", "raw", "-b", base, vm.Disk)
-	l.Give(dir, vm.Disk)
+	l.Give(dir)
+	data.Disks = vm.overlays(g.Root, append([]string{base}, g.DataDisks...))
 
 	var xml strings.Builder
-	Must(t, template.Must(template.New("").Parse(domainXML)).Execute(&xml, data))
+	Must(t, domainTemplate.Execute(&xml, data))
 	vm.Redefine(xml.String())
 	ShowOnFailure(t, "console of "+vm.Name, vm.consolePath())
 	t.Cleanup(func() { _, _ = l.TryVirsh("destroy", vm.Name) })
 	return vm
+}
+
+// overlays gives each raw disk an overlay, and a target from root's onwards.
+func (vm *VM) overlays(root Drive, bases []string) (disks []Drive) {
+	vm.t.Helper()
+	dev := []byte(root.Dev)
+	for i, base := range bases {
+		overlay := vm.Disk
+		if i > 0 {
+			overlay = filepath.Join(vm.Dir, string(dev)+".qcow2")
+		}
+		Run(vm.t, "qemu-img", "create", "-q", "-f", "qcow2", "-F", "raw", "-b", base, overlay)
+		vm.libvirtd.Give(overlay)
+		disks = append(disks, Drive{Dev: string(dev), Bus: root.Bus, Media: overlay})
+		dev[len(dev)-1]++
+	}
+	return disks
 }
 
 // Boot defines g, starts it and waits until it takes commands.
