@@ -52,8 +52,7 @@ func (p *plan) disableCloudInit(state cloudinit.State) error {
 			return err
 		}
 	}
-	summary := "kept the SSH host keys and network settings by turning off cloud-init, whose " + state.Source +
-		" source is gone; to undo that, remove the marker"
+	summary := "kept the SSH host keys and network settings: cloud-init's " + state.Source + " source is gone, so turned it off"
 	return p.sys.Edit(cloudinit.DisabledFile, summary, func([]byte) ([]byte, error) { return []byte(cloudInitNote), nil })
 }
 

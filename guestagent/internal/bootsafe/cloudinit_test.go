@@ -4,10 +4,12 @@ package bootsafe
 
 import (
 	"maps"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
+	"github.com/vmprep/vmprep/protocol"
 )
 
 const (
@@ -51,6 +53,9 @@ func TestCloudInitKeepsTheGuestsIdentity(t *testing.T) {
 			compare(t, g.files(), want)
 			if len(g.changes) != len(c.added) {
 				t.Errorf("two runs reported %q", g.changes)
+			}
+			if sent := (protocol.Message{Receipt: &protocol.Receipt{Changes: g.changes}}).Clean().Receipt.Changes; !slices.Equal(sent, g.changes) {
+				t.Errorf("the receipt cuts the changes short: %q", sent)
 			}
 		})
 	}
