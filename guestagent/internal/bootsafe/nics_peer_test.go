@@ -10,6 +10,14 @@ import (
 	"testing"
 )
 
+// withPeerCards leaves the VM's disks alone.
+func withPeerCards(t *testing.T) peerVM {
+	if !strings.Contains(newSystem("/").Value("/proc/cmdline"), "vmprep.lab.peers") {
+		t.Fatal("this test renames cards, and runs only in the VM of vmtests/peers")
+	}
+	return peerVM{t}
+}
+
 // firstCard returns the card in the lowest slot, under its present name.
 func firstCard() NIC { return bySlot(probeNICs(newSystem("/")))[0] }
 
@@ -50,7 +58,7 @@ func TestPeerAPinWins(t *testing.T) {
 		"over a later rule":       {"ens192", tree{"/etc/udev/rules.d/99-mine.rules": `SUBSYSTEM=="net", ATTR{address}=="$MAC", NAME="other"` + "\n"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			vm := inPeerVM(t)
+			vm := withPeerCards(t)
 			c.files[interfacesFile] = staticStanza(c.want, 10)
 			vm.withFiles(c.files)
 			// This is also what an initramfs does, which has no pins.
@@ -91,7 +99,7 @@ func TestPeerAStoppedCardsNameIsPredicted(t *testing.T) {
 		"rule over link":     {networkdDir + "10-a.link": link("Driver=e1000"), persistentNet: persistentRule("$MAC", "lan")},
 	} {
 		t.Run(name, func(t *testing.T) {
-			vm := inPeerVM(t)
+			vm := withPeerCards(t)
 			vm.withFiles(files)
 			stopped := firstCard()
 			stopped.Name = ""
@@ -105,7 +113,7 @@ func TestPeerAStoppedCardsNameIsPredicted(t *testing.T) {
 }
 
 func TestPeerTheCardsOwnAddressIsFoundUnderAnother(t *testing.T) {
-	vm := inPeerVM(t)
+	vm := withPeerCards(t)
 	vm.withFiles(nil)
 	own := firstCard().MAC
 	vm.sh("busybox ip link set eth0 address 02:00:00:00:00:01")

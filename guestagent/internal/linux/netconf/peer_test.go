@@ -106,6 +106,7 @@ func TestPeerNetworkManagersProfilesAreRead(t *testing.T) {
 		"vlan ifname front dev ens192 id 100": "vlan front dhcp on=ens192",
 	} {
 		written := mustRun(t, "", strings.Fields("nmcli --offline connection add type "+args)...)
+		written = written[max(0, strings.Index(written, "[connection]")):] // nmcli prints its warnings first.
 		if got := describe(Load(tree{keyfiles + "a": written}.write(t))); len(got) == 0 || got[0] != want {
 			t.Errorf("got %q, want %q, from\n%s", got, want, written)
 		}
