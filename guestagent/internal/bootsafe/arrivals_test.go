@@ -131,6 +131,30 @@ func TestResumeFromADiskOfOtherHardware(t *testing.T) {
 	wantRefusal(t, g.run(), busName, "by-path")
 }
 
+func TestNamesThatStayedWithTheOldHypervisor(t *testing.T) {
+	bothWays(t, func(t *testing.T, g *fakeGuest) {
+		fstab := g.lay("sles-resume-by-path")["/etc/fstab"] + "/dev/sda1 /srv xfs\n/dev/disk/by-id/scsi-36000c291-part1 /data xfs defaults 0 2\n"
+		g.put(tree{"/etc/fstab": fstab})
+		g.stay()
+		g.wantIn("/etc/default/grub", "resume=UUID=9999")
+		g.wantFile("/etc/fstab", fstab)
+		g.wantFile("/boot/grub/grub.cfg", grubMenu)
+		if len(g.warnings) != 1 || !strings.Contains(g.warnings[0], "line 4: /dev/disk/by-id/scsi-36000c291-part1") {
+			t.Errorf("warned of %q", g.warnings)
+		}
+	})
+}
+
+func TestADiskThatABootWouldDoWithout(t *testing.T) {
+	g := newGuest(t)
+	g.put(tree{"/etc/fstab": "/dev/sdb1 /data xfs nofail 0 2\n/dev/hdc /media/cd udf,iso9660 nofail\n"})
+	if g.wantReady(); len(g.warnings) != 1 || !strings.Contains(g.warnings[0], "for /data") {
+		t.Errorf("warned of %q", g.warnings)
+	}
+	g.Facts.Cmdline, g.Facts.Disks = "", append(g.Facts.Disks, bootconf.Disk{Type: "xfs", UUID: "on another bus"})
+	wantRefusal(t, g.run(), busName, "for /data")
+}
+
 func TestMultipathNames(t *testing.T) {
 	const fstab = "/dev/mapper/data1 /data xfs defaults 0 0\n/dev/mapper/mpathb /san xfs _netdev 0 0\n/dev/mapper/data-lv /lv xfs\n"
 	files := tree{
@@ -169,6 +193,11 @@ func TestUdevRulesForDisks(t *testing.T) {
 		`KERNEL=="[sv]d*", PROGRAM=="/lib/udev/scsi_id -g $devnode", SYMLINK+="asm/%c"`:     true,
 		`SUBSYSTEM=="block", KERNELS=="2:0:1:0", SYMLINK+="data"`:                           true,
 		`SUBSYSTEM=="block", ATTRS{vendor}=="VMware  ", OWNER="sybase"`:                     true,
+		`ENV{DEVNAME}=="/dev/sdb1", OWNER="grid"`:                                           true,
+		`ENV{DEVLINKS}=="*scsi-36000c29*", OWNER="grid"`:                                    true,
+		`SYMLINK=="disk/by-id/wwn-0x6000c29", OWNER="grid"`:                                 true,
+		`DEVPATH=="*/2:0:1:0/block/*", OWNER="grid"`:                                        true,
+		`KERNEL=="dm-*", ENV{DM_NAME}=="asm0?", OWNER="grid"`:                               true,
 		`KERNEL=="sd*|vd*", ENV{ID_PART_ENTRY_UUID}=="a", SYMLINK+="asm/a"`:                 false,
 		`KERNEL=="?d?1", ENV{ID_FS_LABEL}=="DATA", OWNER="grid"`:                            false,
 		`KERNEL=="sd*", ATTR{queue/scheduler}="none"`:                                       false,
@@ -183,6 +212,7 @@ func TestUdevRulesForDisks(t *testing.T) {
 		"KERNEL!=\"sd*\", GOTO=\"end\"\nLABEL=\"end\"\nKERNEL==\"fuse\", MODE=\"0666\"":     false,
 	} {
 		g := newGuest(t)
+		g.Facts.Disks = append(g.Facts.Disks, bootconf.Disk{Names: []string{"/dev/dm-1", "/dev/mapper/asm01"}, Multipath: true})
 		g.put(tree{"/etc/udev/rules.d/99-a.rules": rules + "\n"})
 		if proof := g.run(); (len(proof.Ready) == 0) != blocks {
 			t.Errorf("%s: got %+v", rules, proof)
@@ -275,6 +305,7 @@ func TestWhatAnUninstallerDidToAnImageIsUndone(t *testing.T) {
 		"deleted":        "-> nowhere",
 	} {
 		g := newGuest(t)
+		g.put(tree{"/boot/initrd.img-1": "in a format that is not known"})
 		want := g.files()
 		must(t, g.SaveImages(t.Context()))
 		g.put(tree{"/boot/initrd.img-2": image})

@@ -87,7 +87,7 @@ func TestPeerLVMFilters(t *testing.T) {
 		{`devices { filter = [ "r|.*|" ] }`, `devices { filter = [ "a|sdc|" ] }`},
 		{`devices { global_filter = [ "r|.*|" ] }`, `devices { global_filter = [ "a|sdc|" ] }`},
 	} {
-		tree{lvmconf.Files[0]: files[0] + "\n", lvmconf.Files[1]: files[1] + "\n"}.write(t, "/")
+		tree{lvmconf.Files[0]: files[0] + "\n", lvmconf.Files[1]: files[1] + "\nlocal {\n}\n"}.write(t, "/")
 		configs, err := lvmConfigs(os.ReadFile)
 		must(t, err)
 		accepted := true
@@ -112,7 +112,8 @@ func TestPeerLVMFindsAVolumeThatMoved(t *testing.T) {
 			func(p *plan) error { return p.mendLVMFilters(t.Context()) },
 		},
 		"devices file": {
-			`printf 'devices {\n\tuse_devicesfile = 1\n}\n' >/etc/lvm/lvm.conf; pvcreate /dev/sdb; grep IDTYPE=sys_ /etc/lvm/devices/system.devices`,
+			`printf 'devices {\n\tuse_devicesfile = 1\n}\n' >/etc/lvm/lvm.conf; pvcreate /dev/sdb
+				sed -i 's/^IDTYPE=[^ ]* IDNAME=[^ ]*/IDTYPE=sys_wwid IDNAME=naa.6000c291/' /etc/lvm/devices/system.devices`,
 			func(p *plan) error { return p.mendLVMDevices(t.Context()) },
 		},
 	} {
@@ -157,7 +158,7 @@ func TestPeerUdevRulesForDisks(t *testing.T) {
 	for i, rule := range rules {
 		link := "/dev/peer/" + string(rune('a'+i))
 		found := slices.ContainsFunc(withGuards(udev.Parse(rule)), func(r udev.Rule) bool {
-			_, bound := picksByBus(r, false)
+			_, bound := picksByBus(r, nil)
 			return bound && slices.ContainsFunc(r.Pairs, grantsAccess)
 		})
 		if lost := strings.Contains(old, link) && !strings.Contains(virtio, link); found != lost {
@@ -175,7 +176,7 @@ func TestPeerGRUBsDiskKeepsItsLink(t *testing.T) {
 	must(t, os.WriteFile("/dev/sdb", sector, 0o600))
 	vm.sh(`echo 'grub-pc grub-pc/install_devices multiselect /dev/disk/by-id/scsi-36000c291' | debconf-set-selections`)
 	vm.apply(func(p *plan) error { return p.mendInstallDevices(t.Context()) })
-	link := strings.TrimPrefix(vm.sh("echo get grub-pc/install_devices | debconf-communicate"), "0 ")
+	link := strings.TrimPrefix(vm.sh("echo get grub-pc/install_devices | debconf-communicate -f noninteractive"), "0 ")
 	old := vm.udevSays("", "sdb")
 	vm.sh(moveToVirtio)
 	if virtio := vm.udevSays("", "vda"); link != bootconf.TableLink("0eadbeef") || !strings.Contains(old, link) || !strings.Contains(virtio, link) {

@@ -22,10 +22,9 @@ var needsNoProof = regexp.MustCompile(`ucode|microcode|tuned[_-]initrd|-0-rescue
 // those load only the images that will be checked.
 func (p *plan) checkMenus(context.Context) error {
 	used := p.usedMenus()
-	p.bare = slices.ContainsFunc(p.kernels, func(k kernel) bool { return k.image == "" })
+	p.bare = p.bare || slices.ContainsFunc(p.kernels, func(k kernel) bool { return k.image == "" })
 	for _, m := range used {
 		for _, e := range m.entries {
-			p.bare = p.bare || e.Bare()
 			for _, initrd := range e.Initrds {
 				p.block(p.checkInitrd(m, initrd))
 			}
@@ -96,6 +95,10 @@ func (p *plan) checkMenuArguments(context.Context) error {
 		for _, e := range m.entries {
 			if arg := blockedDriver(e.Args); arg != "" {
 				p.block(fault.New(noDriver, "%s has %s", m.path, arg).Then("remove that argument, and run the prep again"))
+			}
+			if hasArg(e.Args, "root=$") {
+				p.block(fault.New(unknownLoader, "%s takes the root from a variable that it does not set itself", m.path).
+					Then("name the root there by its UUID, or stay on platform 2"))
 			}
 			if args := bootconf.BusArgs(e.Args); edited && len(args) > 0 {
 				p.block(fault.New(busName, "%s starts the kernel with %s, from a variable that vmprep cannot rewrite", m.path, args[0]).

@@ -3,7 +3,9 @@
 package bootsafe
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path"
 	"slices"
@@ -107,20 +109,10 @@ func (p *plan) mendLVMFilter(setting string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	mend := mendFor(filter)
-	for _, disk := range p.Facts.Disks {
-		// A stopped guest's disks have no known names if they are on several buses.
-		if disk.Type != physicalVolumeType || len(disk.Names) > 0 && !disk.Moves() {
-			continue
-		}
-		today, after := verdicts(filter, disk)
-		if !today && (after || mend != "") {
-			return fault.New(busName, "%s in %s picks disks by their bus, and on virtio could show a volume that it now hides", path.Base(setting), name).
-				Then("make it pick them by /dev/disk/by-id/lvm-pv-uuid-*, and run the prep again")
-		}
-		if today && !after && mend == "" {
-			mend = acceptVirtioBlock
-		}
+	mend, err := p.widening(filter)
+	if err != nil {
+		return fault.New(busName, "%s in %s picks disks by their bus, and %w", path.Base(setting), name, err).
+			Then("make it pick them by /dev/disk/by-id/lvm-pv-uuid-*, and run the prep again")
 	}
 	if mend == "" {
 		return nil
@@ -128,20 +120,69 @@ func (p *plan) mendLVMFilter(setting string) error {
 	return p.sys.Replace(name, "made LVM's "+path.Base(setting)+" accept virtio disks", configs[i].Prepend(setting, mend))
 }
 
-// verdicts reports whether a filter is known to accept a physical volume that
-// moves, before the move and after it.
-func verdicts(filter lvmconf.Filter, pv bootconf.Disk) (today, after bool) {
-	if !pv.Moves() {
-		return false, false
+var (
+	errShowsVolume   = errors.New("on virtio could show a volume that it now hides")
+	errUnknownVolume = errors.New("a stopped guest's disks do not show which volumes it means")
+)
+
+// hardwareNames are parts of the names that a scratch VM cannot give to a disk.
+var hardwareNames = []string{"by-path", "by-id/ata", "by-id/scsi", "by-id/wwn", "mpath", "mapper", "nvme"}
+
+// widening returns the pattern that a filter needs so as to accept the same
+// volumes on virtio as it does today, or "".
+func (p *plan) widening(filter lvmconf.Filter) (mend string, err error) {
+	if len(filter) == 0 || filter[0].String() == acceptAnyVirtio {
+		return "", nil
 	}
-	link := "/dev/disk/by-id/lvm-pv-uuid-" + pv.UUID
-	return filter.Accepts(append(slices.Clip(pv.Names), link)...), filter.Accepts(append(pv.NamesOnVirtio(), link)...)
+	onSAN := slices.ContainsFunc(p.Facts.Disks, func(d bootconf.Disk) bool { return d.Remote })
+	// A stopped guest's disks have no known names if they are on several buses.
+	volumes := slices.DeleteFunc(slices.Clone(p.Facts.Disks), func(d bootconf.Disk) bool {
+		return d.Type != physicalVolumeType || len(d.Names) > 0 && !d.Moves()
+	})
+	named := slices.ContainsFunc(volumes, bootconf.Disk.Moves)
+	if !named && !onSAN {
+		mend = wideningForAnyDisk(filter)
+	}
+	hidden := 0
+	for _, pv := range volumes {
+		switch today, onBlock, onSCSI := verdicts(filter, pv); {
+		case !today && onBlock:
+			return "", errShowsVolume
+		case !today:
+			hidden++
+		case !onSCSI:
+			mend = acceptAnyVirtio
+		case !onBlock:
+			mend = cmp.Or(mend, acceptVirtioBlock)
+		}
+	}
+	switch guessing := !p.Facts.running() && (filter.AcceptsAny(hardwareNames...) || !named && mend != ""); {
+	case guessing && hidden == 1 && len(volumes) == 1:
+		return acceptAnyVirtio, nil // The filter accepts some disk, and this is the only one with a volume.
+	case guessing && hidden > 0:
+		return "", errUnknownVolume
+	case mend != "" && hidden > 0, mend == acceptAnyVirtio && onSAN:
+		return "", errShowsVolume
+	}
+	return mend, nil
 }
 
-// mendFor returns the pattern that a filter needs so as to accept on virtio each
-// disk that it could accept today, or "". It goes by the filter alone.
-func mendFor(filter lvmconf.Filter) string {
-	byLink := filter.AcceptsAny("by-path", "by-id/ata", "by-id/scsi", "by-id/wwn", "by-id/nvme")
+// verdicts reports whether a filter is known to accept a physical volume today,
+// on virtio-blk, and on virtio-scsi, where it has other links than today.
+func verdicts(filter lvmconf.Filter, pv bootconf.Disk) (today, onBlock, onSCSI bool) {
+	if !pv.Moves() {
+		return false, false, false
+	}
+	accepts := func(names []string) bool {
+		return filter.Accepts(append(slices.Clip(names), "/dev/disk/by-id/lvm-pv-uuid-"+pv.UUID)...)
+	}
+	return accepts(pv.Names), accepts(pv.NamesOn("vd")), accepts(pv.NamesOn("sd"))
+}
+
+// wideningForAnyDisk goes by the filter alone, for volumes that are not known or
+// are yet to be made.
+func wideningForAnyDisk(filter lvmconf.Filter) string {
+	byLink := filter.AcceptsAny("by-path", "by-id/ata", "by-id/scsi", "by-id/wwn", "nvme")
 	mend := ""
 	for letter := 'a'; letter <= 'z'; letter++ {
 		for _, partition := range []string{"", "1", "2", "3", "4", "5", "6", "7", "8", "9"} {
@@ -171,10 +212,7 @@ func (p *plan) staleLVMSetting(read func(name string) ([]byte, error)) string {
 	}
 	for _, setting := range lvmconf.FilterSettings {
 		filter, _ := lvmconf.FilterOf(setting, configs...)
-		if mendFor(filter) != "" || slices.ContainsFunc(p.Facts.Disks, func(d bootconf.Disk) bool {
-			today, after := verdicts(filter, d)
-			return d.Type == physicalVolumeType && today && !after
-		}) {
+		if mend, err := p.widening(filter); mend != "" || err != nil {
 			return lvmconf.Files[deciding(configs, setting)]
 		}
 	}

@@ -66,6 +66,35 @@ func TestLVMFilters(t *testing.T) {
 	g.wantIn("/etc/lvm/lvmlocal.conf", acceptVirtioBlock)
 }
 
+func TestAFilterOfOtherHardware(t *testing.T) {
+	for _, pattern := range []string{"^/dev/mapper/mpath.*", "^/dev/nvme0n1p3$", "/dev/disk/by-id/scsi-36000c291-part2"} {
+		filter := tree{lvmConf: `devices { filter = [ "a|` + pattern + `|", "r|.*|" ] }`}
+		g := newGuest(t)
+		g.put(filter)
+		g.Facts.Cmdline, g.Facts.Disks = "", append(g.Facts.Disks, physicalVolume("/dev/sda2", "/dev/vda2"))
+		g.wantReady()
+		g.wantIn(lvmConf, acceptAnyVirtio)
+		g.wantSettled()
+
+		g.put(filter)
+		g.Facts.Disks = append(g.Facts.Disks, physicalVolume("/dev/sdb", "/dev/vdb"))
+		wantRefusal(t, g.run(), busName, errUnknownVolume.Error())
+	}
+}
+
+func TestAWiderFilterShowsNoDiskOfASAN(t *testing.T) {
+	for accepted, want := range map[string]string{"^/dev/sda2$": acceptVirtioBlock, "by-id/ata-A": ""} {
+		g, san := newGuest(t), physicalVolume("/dev/sdc")
+		san.Remote = true
+		g.Facts.Disks = append(g.Facts.Disks, physicalVolume("/dev/sda2", "/dev/disk/by-id/ata-A-part2"), san)
+		g.put(tree{lvmConf: `devices { global_filter = [ "a|` + accepted + `|", "r|.*|" ] }`})
+		if proof := g.run(); want == "" {
+			wantRefusal(t, proof, busName, errShowsVolume.Error())
+		}
+		g.wantIn(lvmConf, want)
+	}
+}
+
 func TestLVMDevicesFile(t *testing.T) {
 	const mended = "VERSION=1.1.3\nIDTYPE=devname IDNAME=/dev/sda2 DEVNAME=/dev/sda2 PVID=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA1 PART=2\n"
 	for name, move := range map[string]func(*fakeGuest){"platform 2": (*fakeGuest).stay, "platform 3": (*fakeGuest).wantReady} {

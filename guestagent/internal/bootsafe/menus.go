@@ -70,6 +70,7 @@ func (p *plan) readMenus(context.Context) error {
 	}
 	for i, m := range p.menus {
 		p.menus[i].unused = slices.ContainsFunc(p.menus, func(other menu) bool { return other.startsLinux() && p.displaces(other, m) })
+		p.bare = p.bare || !p.menus[i].unused && slices.ContainsFunc(m.entries, bootconf.Entry.Bare)
 	}
 	return nil
 }
@@ -103,8 +104,11 @@ func (p *plan) displaces(winner, loser menu) bool {
 		return false // GRUB 2 may read these as well as its own.
 	case !p.Facts.running():
 		return winner.installed && !loser.installed
+	case winner.loader == loser.loader && !p.sys.Exists("/sys/firmware/efi"):
+		return loser.onESP() && !winner.onESP()
 	case winner.loader == loser.loader:
-		return loser.onESP() && !winner.onESP() && !p.sys.Exists("/sys/firmware/efi")
+		// A menu with no entries of its own hands over to the one in /boot.
+		return winner.onESP() && !loser.onESP() && !slices.ContainsFunc(p.menus, func(m menu) bool { return m.onESP() && !m.startsLinux() })
 	}
 	return p.leftTrace(winner) && !p.leftTrace(loser)
 }

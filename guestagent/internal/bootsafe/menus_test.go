@@ -63,6 +63,29 @@ func TestMenuVariables(t *testing.T) {
 	wantRefusal(t, g.run(), busName, "root=/dev/sda1, from a variable")
 }
 
+func TestOtherFormsOfMenu(t *testing.T) {
+	g := newGuest(t)
+	files := g.lay("photon-menu-variables")
+	g.Facts.Cmdline = ""
+	g.put(tree{"/boot/grub/grub.cfg": strings.NewReplacer("/boot/$", `"/boot/"$`, "/boot/photon.cfg", `"/boot/"photon.cfg`).Replace(files["/boot/grub/grub.cfg"])})
+	g.wantReady()
+
+	const kiwi = "set linux=linux\nset initrd=initrd\nmenuentry a {\n$linux ($root)/boot/vmlinuz-2 root=/dev/sda1\n${initrd} ($root)/boot/initrd.img-2\n}\n"
+	g.put(tree{"/boot/grub/grub.cfg": kiwi})
+	g.wantReady()
+	g.wantIn("/boot/grub/grub.cfg", "root=UUID=r-1")
+
+	g.put(tree{"/boot/grub/grub.cfg": "source /boot/args\n" + strings.ReplaceAll(grubMenu, "/dev/sda1", "$dev")})
+	wantRefusal(t, g.run(), unknownLoader, "from a variable")
+
+	// Under UEFI, the menu in /boot counts only if the EFI partition's hands over to it.
+	g = newGuest(t)
+	g.put(tree{"/sys/firmware/efi/a": "", "/boot/efi/EFI/a/grub.cfg": grubMenu, "/boot/grub/grub.cfg": strings.ReplaceAll(grubMenu, "-2", "-0")})
+	g.wantReady()
+	g.put(tree{"/boot/efi/EFI/b/grub.cfg": "configfile $prefix/grub.cfg\n"})
+	wantRefusal(t, g.run(), unknownLoader, "initrd.img-0")
+}
+
 func TestNamesOfImages(t *testing.T) {
 	for _, name := range []string{"initrd-2.img", "initrd-2", "initramfs-2.img", "initramfs-2", "initrd-2.gz"} {
 		g := newGuest(t)

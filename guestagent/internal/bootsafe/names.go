@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
@@ -48,6 +49,10 @@ var multipathFiles = []struct {
 func (p *plan) storage() bootconf.Storage {
 	fstab, _ := p.sys.Read("/etc/fstab") // Its edit reports the error.
 	storage := bootconf.Storage{Disks: p.Facts.Disks, Swap: bootconf.OnlySwap(fstab, p.Facts.Disks)}
+	if !p.virtio {
+		storage.Keeps = p.keepsName
+		return storage
+	}
 	for _, kind := range multipathFiles {
 		p.each(kind.patterns, func(_, text string) error {
 			storage.Maps = append(storage.Maps, kind.read(text)...)
@@ -57,7 +62,17 @@ func (p *plan) storage() bootconf.Storage {
 	return storage
 }
 
-// nameDisksByUUID stages the edits of namingFiles and of the menus.
+// keepsName reports whether a disk's name holds on the guest's present hardware.
+// A stopped guest's links cannot be seen, and are likely to be its old host's.
+func (p *plan) keepsName(name string) bool {
+	if !strings.HasPrefix(name, "/dev/disk/") {
+		return true
+	}
+	return p.Facts.running() && p.sys.Exists(name) || !p.Facts.running() && strings.Contains(name, "QEMU")
+}
+
+// nameDisksByUUID stages the edits of namingFiles and of the menus. Below platform
+// 3 it looks only at the names that stayed with the old hypervisor.
 func (p *plan) nameDisksByUUID(context.Context) error {
 	storage := p.storage()
 	for _, kind := range namingFiles {
@@ -76,7 +91,24 @@ func (p *plan) nameDisksByUUID(context.Context) error {
 			}
 		}
 	}
+	p.reportSkipped(storage)
 	return nil
+}
+
+// reportSkipped finds the data that would be missing from a guest that boots well.
+func (p *plan) reportSkipped(storage bootconf.Storage) {
+	// One of these may be the very disk, which the move would then take away.
+	unnamed := slices.ContainsFunc(p.Facts.Disks, func(d bootconf.Disk) bool { return len(d.Names) == 0 })
+	fstab, _ := p.sys.Read("/etc/fstab") // Its edit reports the error.
+	for _, target := range bootconf.Skipped(fstab, storage) {
+		finding := fault.New(busName, "/etc/fstab names the disk for %s by its bus, that disk was not found, and nofail lets the guest start without it", target).
+			Then("if the guest needs %s, name its disk by UUID", target)
+		if unnamed {
+			p.block(finding)
+		} else {
+			p.warn(finding)
+		}
+	}
 }
 
 func (p *plan) renameDisks(name string, edit bootconf.Edit, storage bootconf.Storage) error {

@@ -16,11 +16,11 @@ import (
 
 // nameNICs gives each network card the name that the guest's settings expect.
 // docs/linux-network.md describes it.
-func (p *plan) nameNICs(ctx context.Context) error {
+func (p *plan) nameNICs(context.Context) error {
 	if len(p.Facts.NICs) == 0 {
 		return nil
 	}
-	n := p.readNetwork(ctx)
+	n := p.readNetwork()
 	n.pair(p.NICNames)
 
 	p.reportUnread(n)

@@ -4,7 +4,6 @@ package bootsafe
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -76,8 +75,8 @@ func (c *card) String() string {
 
 func (c *card) renamed() bool { return c.name != "" && c.name != c.current }
 
-func (p *plan) readNetwork(ctx context.Context) *network {
-	n := &network{Config: netconf.Load(p.sys), args: p.kernelArgs(ctx), udev: slices.ContainsFunc(udevDaemons, p.sys.Exists)}
+func (p *plan) readNetwork() *network {
+	n := &network{Config: netconf.Load(p.sys), args: p.kernelArgs(), udev: slices.ContainsFunc(udevDaemons, p.sys.Exists)}
 	kernelNames := n.args.KernelNames || !slices.ContainsFunc(udevDaemons[:2], p.sys.Exists) ||
 		slices.ContainsFunc(namePolicyFiles, func(name string) bool {
 			return p.sys.Resolve(name) == "/dev/null" || p.sys.Exists(name) && p.sys.Value(name) == ""
@@ -102,15 +101,12 @@ func (p *plan) readNetwork(ctx context.Context) *network {
 }
 
 // kernelArgs are the running kernel's, or else those in the boot menus.
-func (p *plan) kernelArgs(ctx context.Context) (args netconf.KernelArgs) {
+func (p *plan) kernelArgs() (args netconf.KernelArgs) {
 	if p.Facts.running() {
 		args.Read("/proc/cmdline", p.Facts.Cmdline)
 		return args
 	}
-	// Below platform 3 the menus have not been read, and their faults are no findings.
-	quiet := plan{Guest: p.Guest, sys: p.sys}
-	quiet.block(quiet.readMenus(ctx))
-	for _, m := range quiet.usedMenus() {
+	for _, m := range p.usedMenus() {
 		for _, e := range m.entries {
 			args.Read(m.path, e.Args)
 		}

@@ -104,7 +104,7 @@ func TestPeerAStoppedCardsNameIsPredicted(t *testing.T) {
 			stopped := firstCard()
 			stopped.Name = ""
 			p := &plan{Guest: Guest{Facts: Facts{NICs: []NIC{stopped}}}, sys: newSystem("/")}
-			c := p.readNetwork(t.Context()).cards[0]
+			c := p.readNetwork().cards[0]
 			if got := vm.udevName(); got != c.current && (c.current != "" || !slices.Contains(c.predictableNames(), got)) {
 				t.Errorf("udev says %s, and the rules were read as %s", got, cmp.Or(c.current, strings.Join(c.predictableNames(), " or ")))
 			}

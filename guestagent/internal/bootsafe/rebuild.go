@@ -191,14 +191,23 @@ func recordSum(sys system, k kernel) error {
 	if !sys.Exists(record) {
 		return nil
 	}
-	f, err := sys.Open(k.image)
+	sum := sumOf(sys, k.image)
+	if sum == nil {
+		return fmt.Errorf("%s cannot be read back", k.image)
+	}
+	return atomicfile.Write(sys.Local(record), fmt.Appendf(nil, "%x  %s\n", sum, k.image), 0o644)
+}
+
+// sumOf returns a file's SHA-1 sum, or nil if it cannot be read.
+func sumOf(sys system, name string) []byte {
+	f, err := sys.Open(name)
 	if err != nil {
-		return err
+		return nil
 	}
 	defer f.Close()
 	sum := sha1.New()
 	if _, err := io.Copy(sum, f); err != nil {
-		return err
+		return nil
 	}
-	return atomicfile.Write(sys.Local(record), fmt.Appendf(nil, "%x  %s\n", sum.Sum(nil), k.image), 0o644)
+	return sum.Sum(nil)
 }

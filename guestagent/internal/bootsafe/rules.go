@@ -29,10 +29,10 @@ var rules = []struct {
 	run   func(*plan, context.Context) error
 }{
 	{anyPlatform, (*plan).spareSharedFolders},
-	{virtioOnly, (*plan).readMenus},
+	{anyPlatform, (*plan).readMenus},
 	{virtioOnly, (*plan).findKernels},
 	{virtioOnly, (*plan).checkMenus},
-	{virtioOnly, (*plan).nameDisksByUUID},
+	{anyPlatform, (*plan).nameDisksByUUID},
 	{virtioOnly, (*plan).checkMenuArguments},
 	{anyPlatform, (*plan).mendInstallDevices},
 	{anyPlatform, (*plan).mendLVMDevices},

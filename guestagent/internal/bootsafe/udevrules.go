@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/udev"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
@@ -16,10 +15,10 @@ import (
 // owner or a mode, and that pick it in a way that no virtio disk would match.
 // Databases reach raw disks so. A rule that only tunes a disk stops nothing.
 func (p *plan) checkUdevRules(context.Context) error {
-	mapped := !p.Facts.running() || slices.ContainsFunc(p.Facts.Disks, func(d bootconf.Disk) bool { return d.Multipath && !d.Remote })
+	maps := p.localMaps()
 	p.each([]string{"/etc/udev/rules.d/*.rules"}, func(name, text string) error {
 		for _, rule := range withGuards(udev.Parse(text)) {
-			if picks, bound := picksByBus(rule, mapped); bound && slices.ContainsFunc(rule.Pairs, grantsAccess) {
+			if picks, bound := picksByBus(rule, maps); bound && slices.ContainsFunc(rule.Pairs, grantsAccess) {
 				p.block(fault.New(busName, "the rule on line %d of %s picks a disk by `%.120s`, and would match no virtio disk", rule.Line, name, picks).
 					Then("pick the disk by ENV{ID_PART_ENTRY_UUID}, ENV{ID_FS_UUID} or ENV{ID_FS_LABEL} alone, and run the prep again"))
 			}
@@ -27,6 +26,24 @@ func (p *plan) checkUdevRules(context.Context) error {
 		return nil
 	})
 	return nil
+}
+
+// localMaps returns the names of the multipath maps that may be of emulated disks.
+func (p *plan) localMaps() []string {
+	var maps []string
+	if !p.Facts.running() {
+		for _, name := range p.storage().Maps {
+			maps = append(maps, name, name+"1", name+"p1", name+"-part1")
+		}
+	}
+	for _, disk := range p.Facts.Disks {
+		for _, name := range disk.Names {
+			if name, ok := strings.CutPrefix(name, "/dev/mapper/"); ok && disk.Multipath && !disk.Remote {
+				maps = append(maps, name)
+			}
+		}
+	}
+	return maps
 }
 
 // withGuards adds to each rule the conditions that a device has met by getting
@@ -61,13 +78,14 @@ func grantsAccess(p udev.Pair) bool {
 // What a disk's controller tells udev, and virtio-blk does not, or tells otherwise.
 var (
 	busProperties = []string{"ID_SERIAL", "ID_SERIAL_SHORT", "ID_SCSI_SERIAL", "SCSI_IDENT_SERIAL", "ID_WWN", "ID_WWN_WITH_EXTENSION", "ID_PATH", "ID_PATH_TAG", "wwid"}
+	busLinks      = []string{"scsi-", "ata-", "wwn-", "disk/by-path", "block/sd"}
 	makeAndModel  = []string{"ID_VENDOR", "ID_MODEL", "vendor", "model"}
 	emulatedMakes = []string{"QEMU", "ATA", "QEMU HARDDISK", "QEMU_HARDDISK", "VMware", "Virtual disk", "Virtual_disk"}
 )
 
-// picksByBus returns the condition that ties a rule to an emulated disk. With
-// mapped set, the guest may have such disks under multipath.
-func picksByBus(rule udev.Rule, mapped bool) (picks udev.Pair, bound bool) {
+// picksByBus returns the condition that ties a rule to an emulated disk, or to
+// one of the multipath maps of such disks.
+func picksByBus(rule udev.Rule, maps []string) (picks udev.Pair, bound bool) {
 	block := false
 	for _, c := range rule.Pairs {
 		ties := false
@@ -91,13 +109,23 @@ func picksByBus(rule udev.Rule, mapped bool) (picks udev.Pair, bound bool) {
 			return picks, false // The move leaves these alone.
 		case slices.Contains(makeAndModel, c.Attr):
 			// The kernel pads these with spaces, which a rule may or may not repeat.
-			c := c
 			c.Value = strings.ReplaceAll(strings.TrimRight(c.Value, " "), ", Inc.", "")
 			if ties = slices.ContainsFunc(emulatedMakes, c.Holds); !ties {
 				return picks, false
 			}
 		case c.Attr == "DM_UUID":
-			ties, block = mapped && strings.Contains(c.Value, "mpath-"), true
+			ties, block = len(maps) > 0 && strings.Contains(c.Value, "mpath-"), true
+		case c.Attr == "DM_NAME":
+			ties, block = slices.ContainsFunc(maps, c.Holds) && !c.Holds("any-volume"), true
+		case c.Attr == "DEVNAME":
+			name := c
+			name.Value = strings.ReplaceAll(c.Value, "/dev/", "")
+			_, ties = matchesDisks(name)
+			block = block || ties
+		case c.Attr == "DEVLINKS", c.Key == "SYMLINK", c.Key == "DEVPATH":
+			ties = slices.ContainsFunc(busLinks, func(part string) bool { return strings.Contains(c.Value, part) }) ||
+				strings.Count(c.Value, ":") >= 3 && strings.Contains(c.Value, "block")
+			block = block || ties
 		case c.Key == "SUBSYSTEMS", c.Key == "BUS", c.Attr == "ID_BUS":
 			ties = (c.Holds("scsi") || c.Holds("ata") || c.Holds("ide")) && !c.Holds("virtio")
 		case c.Key == "KERNELS":

@@ -3,6 +3,7 @@
 package bootsafe
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -81,6 +82,9 @@ func (g Guest) CheckImages(ctx context.Context) error {
 func (p *plan) harmTo(ctx context.Context, image, saved, version string) string {
 	if !p.sys.Exists(image) {
 		return "it was deleted"
+	}
+	if sum := sumOf(p.sys, image); sum != nil && bytes.Equal(sum, sumOf(p.sys, saved)) {
+		return ""
 	}
 	old, err := p.readImage(ctx, saved, version)
 	if err != nil {

@@ -83,7 +83,7 @@ func (a *arrival) changeGuest(ctx context.Context, orders protocol.Orders, needs
 	}
 	a.report.Warnings = append(a.report.Warnings, receipt.Warnings...)
 	a.def.Record.Tools = a.tools.digest
-	a.def.Record.Warnings = a.report.Warnings
+	a.def.Record = a.def.Record.WithWarnings(a.report.Warnings)
 	return receipt.Changes, a.scratch.Close()
 }
 

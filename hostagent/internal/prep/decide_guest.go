@@ -225,7 +225,7 @@ func receive(s situation, receipt protocol.Receipt) (action, protocol.Ack) {
 		}
 		return s.end(record.Done, "", nil, "the guest's tools are up to date").thenEject(), ack
 	}
-	job.Problem, s.Record.Warnings = receipt.Failure, receipt.Warnings
+	job.Problem, s.Record = receipt.Failure, s.Record.WithWarnings(receipt.Warnings)
 	job.Evidence = record.Evidence{Spoke: true, PickedUp: true, Receipt: receipt.ID}
 	if receipt.Failure != nil {
 		return s.update(job, "the guest failed, keeps the disc and stays up: %s", receipt.Failure.Explain()), ack

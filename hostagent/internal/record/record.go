@@ -3,6 +3,8 @@
 package record
 
 import (
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/vmprep/vmprep/protocol"
@@ -32,6 +34,24 @@ type Record struct {
 	Raises []Raise `json:"raises,omitempty"`
 	// Checkpoint names the latest snapshot that vmprep took.
 	Checkpoint string `json:"checkpoint,omitempty"`
+}
+
+// maxWarnings bounds the record, which is parsed at every observation.
+const maxWarnings = 32
+
+// WithWarnings returns r with those of a new receipt. Boot safety, whose codes
+// start with BOOT_, looks at the whole guest each time. Other warnings come only
+// from the run that removed the tools, so they stay until a prep has been done.
+func (r Record) WithWarnings(warnings []fault.Error) Record {
+	all := slices.Clone(warnings)
+	for _, old := range r.Warnings {
+		stays := r.Last.Outcome != Done && !strings.HasPrefix(string(old.Code), "BOOT_") && old.Code != protocol.MoreFindings
+		if stays && len(all) < maxWarnings && !slices.ContainsFunc(all, func(w fault.Error) bool { return w.Cause == old.Cause }) {
+			all = append(all, old)
+		}
+	}
+	r.Warnings = all
+	return r
 }
 
 // A Raise is what a job's change of hardware replaced. The old definition is

@@ -34,6 +34,9 @@ func BusArgs(cmdline string) []string {
 
 // editArgs rewrites a line that holds kernel arguments.
 func editArgs(line string, storage Storage) (string, error) {
+	if storage.Keeps != nil && !strings.Contains(line, "/dev/") {
+		return line, nil // Most lines, and the patterns are slow under emulation.
+	}
 	code, comment := cutComment(line)
 	var failed error
 	code = deviceArg.ReplaceAllStringFunc(code, func(arg string) string {
@@ -45,17 +48,20 @@ func editArgs(line string, storage Storage) (string, error) {
 		failed = cmp.Or(failed, err)
 		return m[1] + name
 	})
-	if m := rawArg.FindStringSubmatch(code); m != nil {
+	if m := rawArg.FindStringSubmatch(code); m != nil && storage.Keeps == nil {
 		failed = cmp.Or(failed, fmt.Errorf("%s names a disk by its place on a bus", m[1]))
 	}
-	return code + comment, cmp.Or(failed, leftover(code))
+	return code + comment, cmp.Or(failed, storage.leftover(code))
 }
 
 // Settings edits a file of shell variables or of kernel arguments, such as
 // /etc/default/grub, /etc/kernel/cmdline or initramfs-tools' resume file.
 func Settings(data []byte, storage Storage) ([]byte, error) {
 	return editLines(data, func(line string) (string, error) {
-		return editArgs(noUUID.ReplaceAllString(line, "${1}false"), storage)
+		if storage.Keeps == nil {
+			line = noUUID.ReplaceAllString(line, "${1}false")
+		}
+		return editArgs(line, storage)
 	})
 }
 

@@ -37,11 +37,12 @@ func (d Disk) Moves() bool {
 	return !d.Remote && (d.Multipath || len(d.Names) > 0 && emulatedDisk.MatchString(d.Names[0]))
 }
 
-// NamesOnVirtio returns what a disk that [Disk.Moves] may be called afterwards.
-func (d Disk) NamesOnVirtio() []string {
-	names := []string{"/dev/vda"}
+// NamesOn returns what a disk that [Disk.Moves] may be called on a bus whose
+// disks' names start with prefix, as "vd".
+func (d Disk) NamesOn(prefix string) []string {
+	names := []string{"/dev/" + prefix + "a"}
 	if m := emulatedDisk.FindStringSubmatch(d.Names[0]); m != nil {
-		names[0] = "/dev/vd" + m[1]
+		names[0] = "/dev/" + prefix + m[1]
 	}
 	for _, name := range d.Names {
 		if strings.HasPrefix(name, "/dev/disk/") && !unstable(name) && !strings.Contains(name, "/dm-") {
@@ -70,10 +71,16 @@ type Storage struct {
 	Swap string
 	// Maps are the names of the multipath maps in the guest's settings.
 	Maps []string
+	// Keeps is set if the disks stay on their bus. It reports whether a name that
+	// depends on the bus will still be there, and so needs no edit.
+	Keeps func(name string) bool
 }
 
 // unstable also knows the names that depend on a disk's WWID.
 func (s Storage) unstable(name string) bool {
+	if s.Keeps != nil {
+		return unstable(name) && !s.Keeps(name)
+	}
 	if disk, present := s.Disks.Find(name); present && disk.Multipath {
 		return !disk.Remote && (unstable(name) || !strings.HasPrefix(name, "/dev/disk/") || strings.Contains(name, "/dm-name-"))
 	}
@@ -112,11 +119,13 @@ func unstable(name string) bool {
 
 // Unstable returns the first device name outside text's comments that depends
 // on a bus, or "".
-func Unstable(text string) string {
+func Unstable(text string) string { return firstName(text, unstable) }
+
+func firstName(text string, matches func(name string) bool) string {
 	for line := range strings.Lines(text) {
 		code, _ := cutComment(line)
 		for _, name := range devicePath.FindAllString(code, -1) {
-			if unstable(name) {
+			if matches(name) {
 				return name
 			}
 		}
@@ -198,8 +207,8 @@ func cutComment(line string) (code, comment string) {
 
 // leftover is the last word on every edited line, so that a use of a name
 // that no edit understands stops the move.
-func leftover(line string) error {
-	if name := Unstable(line); name != "" {
+func (s Storage) leftover(line string) error {
+	if name := firstName(line, s.unstable); name != "" {
 		return fmt.Errorf("%s is used in a way that vmprep cannot rewrite", name)
 	}
 	return nil

@@ -52,7 +52,7 @@ func (m mount) driver() string {
 
 // NoFail adds the option nofail to fstab's mounts of the given types, and to the
 // bind mounts from them, so that a boot goes on without them. It returns the
-// mount points that it changed.
+// mount points of all those that the boot would try.
 func NoFail(fstab []byte, types []string) (edited []byte, targets []string, err error) {
 	var gone []string
 	for _, m := range mounts(fstab) {
@@ -67,11 +67,13 @@ func NoFail(fstab []byte, types []string) (edited []byte, targets []string, err 
 		m, ok := parseMount(line)
 		bound := hasAny(m.options, "bind", "rbind") &&
 			slices.ContainsFunc(gone, func(dir string) bool { return strings.HasPrefix(path.Clean(m.source)+"/", dir+"/") })
-		if !ok || !bound && !slices.Contains(types, m.driver()) || hasAny(m.options, "nofail", "noauto") {
+		if !ok || !bound && !slices.Contains(types, m.driver()) || hasAny(m.options, "noauto") {
 			return line, nil
 		}
-		targets = append(targets, m.target)
-		if m.options == nil {
+		switch targets = append(targets, m.target); {
+		case hasAny(m.options, "nofail"):
+			return line, nil
+		case m.options == nil:
 			return line[:m.end] + " nofail" + line[m.end:], nil
 		}
 		return line[:m.end] + ",nofail" + line[m.end:], nil
@@ -114,4 +116,18 @@ func LinkFor(fstab []byte, target string) string {
 		}
 	}
 	return ""
+}
+
+// Skipped returns the mount points that a boot does without if it cannot find
+// their disks, and whose lines [Fstab] leaves for want of those disks.
+func Skipped(fstab []byte, storage Storage) []string {
+	var targets []string
+	for _, m := range mounts(fstab) {
+		_, present := storage.Disks.Find(m.source)
+		removable := hasAny(m.options, "noauto", "_netdev") || strings.Contains(m.kind, "iso9660") || strings.Contains(m.source, "usb")
+		if storage.unstable(m.source) && !present && hasAny(m.options, "nofail") && !removable {
+			targets = append(targets, m.target)
+		}
+	}
+	return targets
 }

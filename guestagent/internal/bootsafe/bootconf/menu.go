@@ -97,9 +97,8 @@ func entries(data []byte, single bool, load EnvLoader) []Entry {
 var grubDevice = regexp.MustCompile(`\([^)]*\)`)
 
 func splitPaths(list string) []string {
-	return strings.FieldsFunc(grubDevice.ReplaceAllString(list, ""), func(r rune) bool {
-		return r == ',' || r == '"' || r == '\''
-	})
+	list = strings.NewReplacer(`"`, "", "'", "").Replace(grubDevice.ReplaceAllString(list, ""))
+	return strings.FieldsFunc(list, func(r rune) bool { return r == ',' })
 }
 
 // variable is the keyword that a scanner gives to a line that sets a variable
@@ -121,7 +120,8 @@ func (s *scanner) scan(line string) (keyword string, words []string) {
 	case argsVariable.MatchString(code):
 		keyword = variable
 	case len(words) > 0:
-		keyword, words = strings.ToLower(words[0]), words[1:]
+		// KIWI's menus say $linux and $initrd, which they set to suit the firmware.
+		keyword, words = strings.ToLower(strings.Trim(words[0], "${}")), words[1:]
 	}
 	if s.continued = ""; continues {
 		s.continued = keyword

@@ -30,11 +30,11 @@ func editTable(data []byte, storage Storage, column int, lasts func(d Disk, opti
 		code, _ := cutComment(line)
 		fields := word.FindAllStringIndex(code, -1)
 		if len(fields) <= column {
-			return line, leftover(line)
+			return line, storage.leftover(line)
 		}
 		from, to := fields[column][0], fields[column][1]
 		if !storage.unstable(line[from:to]) {
-			return line, leftover(line)
+			return line, storage.leftover(line)
 		}
 		var options []string
 		if len(fields) > 3 {
@@ -48,7 +48,7 @@ func editTable(data []byte, storage Storage, column int, lasts func(d Disk, opti
 			return "", err
 		}
 		line = line[:from] + name + line[to:]
-		return line, leftover(line)
+		return line, storage.leftover(line)
 	})
 }
 

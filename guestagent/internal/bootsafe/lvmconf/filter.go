@@ -11,13 +11,17 @@ import (
 var FilterSettings = []string{"devices/filter", "devices/global_filter"}
 
 // A Filter decides by a device's names whether LVM looks at it.
-type Filter []pattern
+type Filter []Pattern
 
-type pattern struct {
+// A Pattern accepts or rejects the names that it matches.
+type Pattern struct {
 	accept bool
 	text   string
 	re     *regexp.Regexp
 }
+
+// String returns the pattern as it is written.
+func (p Pattern) String() string { return p.text }
 
 // FilterOf returns the filter at path once LVM has merged configs, which are in
 // the order of [Files].
@@ -41,17 +45,17 @@ func FilterOf(path string, configs ...Config) (Filter, error) {
 
 // parsePattern reads a or r, and then a regular expression between two of any
 // character, or between brackets.
-func parsePattern(value string) (pattern, error) {
+func parsePattern(value string) (Pattern, error) {
 	bad := fmt.Errorf("%.60q is not a pattern of a filter", value)
 	if len(value) < 3 || value[0] != 'a' && value[0] != 'r' {
-		return pattern{}, bad
+		return Pattern{}, bad
 	}
 	text, closed := strings.CutSuffix(value[2:], strings.NewReplacer("(", ")", "[", "]", "{", "}").Replace(value[1:2]))
 	re, err := regexp.Compile(translate(text))
 	if !closed || err != nil {
-		return pattern{}, bad
+		return Pattern{}, bad
 	}
-	return pattern{value[0] == 'a', text, re}, nil
+	return Pattern{value[0] == 'a', value, re}, nil
 }
 
 // translate turns LVM's dialect into Go's. It has no counts in braces and no
@@ -81,7 +85,7 @@ func translate(text string) string {
 func (f Filter) Accepts(names ...string) bool {
 	rejected := false
 	for _, name := range names {
-		i := slices.IndexFunc(f, func(p pattern) bool { return p.re.MatchString(name) })
+		i := slices.IndexFunc(f, func(p Pattern) bool { return p.re.MatchString(name) })
 		if i >= 0 && f[i].accept {
 			return true
 		}
@@ -93,7 +97,7 @@ func (f Filter) Accepts(names ...string) bool {
 // AcceptsAny reports whether an accepting pattern spells out one of words. It
 // serves for names that cannot be listed, as those of a stopped guest's disks.
 func (f Filter) AcceptsAny(words ...string) bool {
-	return slices.ContainsFunc(f, func(p pattern) bool {
+	return slices.ContainsFunc(f, func(p Pattern) bool {
 		plain := strings.ReplaceAll(p.text, `\`, "")
 		return p.accept && slices.ContainsFunc(words, func(w string) bool { return strings.Contains(plain, w) })
 	})

@@ -50,8 +50,11 @@ func (s *System) Unread(c catalogue.Catalogue) []string {
 			if t.Record.Folder == "" {
 				continue
 			}
-			if _, err := tree.Read(t.Record.Path); err != nil {
+			switch text, err := tree.Read(t.Record.Path); {
+			case err != nil:
 				unread = append(unread, t.Record.Path)
+			case recordedFolder(t.Record, string(text)) != "" && len(uninstallers(tree, t)) == 0:
+				unread = append(unread, t.Record.Path+" (its uninstaller is gone)")
 			}
 		}
 	}
