@@ -22,6 +22,11 @@ esac
 `
 	// killOnce ends the agent and dpkg in the middle of the first removal.
 	killOnce = `[ -e /killed ] || { touch /killed; kill -9 $(cat /run/vmprep-guest.lock) $PPID; }`
+	// hardened mounts noexec all that a hardening guide would. dpkg runs its
+	// packages' scripts from its own folder, so that one is spared.
+	hardened = `mount --bind /var/lib/dpkg /var/lib/dpkg
+		for dir in /var /tmp /usr/local; do mount --rbind $dir $dir; done
+		for dir in /var /tmp /usr/local /run; do mount -o remount,bind,noexec $dir; done`
 	// logIn records a login on the console, whose output the lab keeps.
 	logIn = `printf '[7] [%05d] [S0  ] [alice   ] [ttyS0       ] [                    ] [0.0.0.0        ] [2026-01-01T00:00:00,000000+00:00]\n' 1 |
 		utmpdump -r >/run/utmp; who | grep alice`
@@ -85,6 +90,42 @@ func TestAGuestWithSysVInit(t *testing.T) {
 	h.wantService(later)
 }
 
+func TestAGuestWithNoexecMounts(t *testing.T) {
+	var (
+		prep   = newDisc(t, release.Version, thisAgent(t), protocol.Plan{})
+		good   = newDisc(t, later, agentOfRelease(t, later), protocol.Plan{})
+		broken = newDisc(t, "901.0.0", []byte(brokenAgent), protocol.Plan{})
+	)
+	t.Parallel()
+	h := boot(t, &lab.Lean, map[string][]byte{"/etc/on-boot": []byte(hardened)})
+	h.Exec(`for dir in /var/lib /var/tmp /tmp /usr/local/sbin /run; do
+		cp /bin/true $dir/true; if $dir/true; then exit 1; fi; rm $dir/true
+	done`)
+
+	t.Log("The service installs itself where it can run.")
+	h.Exec(builtAgent + " service install")
+	h.wantService(release.Version)
+
+	t.Log("It runs a later agent from the disc, and a broken one is undone.")
+	if r := h.update(good); r.Failure != nil {
+		t.Fatalf("receipt: %+v", r)
+	}
+	h.wantService(later)
+	if r := h.update(broken); r.Failure == nil || !strings.Contains(r.Failure.Cause, "the old agent is back") {
+		t.Fatalf("receipt: %+v", r)
+	}
+	h.wantService(later)
+
+	t.Log("It runs a prep, and is back after the restart.")
+	h.offer(protocol.TaskPrep, prep)
+	if r := h.receipt(); r.Failure != nil || !r.Resident || !slices.Equal(r.Changes, []string{"removed xe-guest-utilities 7.20.0-1"}) {
+		t.Fatalf("receipt: %+v", r)
+	}
+	h.takeDisc()
+	h.start()
+	h.wantService(later)
+}
+
 func TestAGuestWithSystemd(t *testing.T) {
 	good := newDisc(t, later, agentOfRelease(t, later), protocol.Plan{})
 	t.Parallel()
@@ -100,6 +141,7 @@ func TestAGuestWithSystemd(t *testing.T) {
 		t.Fatalf("receipt: %+v", r)
 	}
 	h.wantService(later)
+	h.WaitFor("journalctl -q _PID=1 | grep -q 'Started.*vmprep guest run'")
 
 	t.Log("Installing an earlier agent over the running service keeps the later.")
 	if out := h.Exec(builtAgent + " service install; vmprep-guest version"); !strings.HasSuffix(out, later) {

@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"slices"
 	"syscall"
 	"time"
 
+	"github.com/vmprep/vmprep/protocol"
 	"github.com/vmprep/vmprep/protocol/fault"
 )
 
@@ -18,8 +18,8 @@ import (
 // launcher does with its copy.
 const Self = "/proc/self/exe"
 
-// scopePatience is for a systemd that does not answer.
-const scopePatience = time.Minute
+// inherited is how a child names the first of its extra files.
+const inherited = "/proc/self/fd/3"
 
 // Agents starts agents outside the caller's session and systemd unit. So a run
 // survives the end of qemu-guest-agent, or of the resident service.
@@ -55,58 +55,24 @@ func (Agents) Run(ctx context.Context, program string, args ...string) error {
 }
 
 func start(program string, args []string, stderr *Tail) (*exec.Cmd, error) {
-	file, err := os.Open(program)
-	if err != nil {
-		return nil, fmt.Errorf("start the agent: %w", err)
-	}
-	defer file.Close()
-	if program == Self {
-		program = "/proc/self/fd/3"
-	}
-	command := func(argv ...string) *exec.Cmd {
-		cmd := exec.Command(argv[0], slices.Concat(argv[1:], args)...)
+	var cmd *exec.Cmd
+	err := tryPlaces(program, places(), func(file *os.File) error {
+		cmd = exec.Command(inherited, args...)
+		cmd.Args[0] = protocol.AgentPackage
 		cmd.Dir, cmd.Env, cmd.ExtraFiles = "/", Environment(), []*os.File{file}
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 		cmd.WaitDelay = time.Second
 		if stderr != nil {
 			cmd.Stderr = stderr
 		}
-		return cmd
-	}
-	if systemdRun := Find("systemd-run"); systemdRun != "" && SystemdRuns() {
-		// In a scope the agent is still our child, and still has our files.
-		cmd := command(systemdRun, "--scope", "--quiet", "--description=vmprep guest run",
-			"/bin/sh", "-c", `echo >&4; exec "$@" 4>&-`, "sh", program)
-		if startScope(cmd) {
-			return cmd, nil
-		}
-	}
-	cmd := command(program)
-	if err := cmd.Start(); err != nil {
+		return cmd.Start()
+	})
+	if err != nil {
 		return nil, fmt.Errorf("start the agent: %w", err)
 	}
+	if SystemdRuns() {
+		// A run in its starter's unit is better than none.
+		_ = moveToScope(cmd.Process.Pid)
+	}
 	return cmd, nil
-}
-
-// startScope reports whether cmd got as far as writing to descriptor 4, which
-// tells a failure of systemd-run from a failure of the agent.
-func startScope(cmd *exec.Cmd) bool {
-	r, w, err := os.Pipe()
-	if err != nil {
-		return false
-	}
-	defer r.Close()
-	cmd.ExtraFiles = append(cmd.ExtraFiles, w)
-	err = cmd.Start()
-	w.Close()
-	if err != nil {
-		return false
-	}
-	_ = r.SetReadDeadline(time.Now().Add(scopePatience))
-	if _, err := r.Read(make([]byte, 1)); err != nil {
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
-		return false
-	}
-	return true
 }

@@ -13,7 +13,10 @@ import (
 	"log/syslog"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/program"
@@ -26,6 +29,8 @@ import (
 const (
 	name        = "vmprep-guest"
 	programPath = "/usr/local/sbin/" + name
+	// fallbackPath is for a guest that mounts /usr/local noexec.
+	fallbackPath = "/usr/sbin/" + name
 )
 
 // A Service is the agent's service in the system at Root.
@@ -34,7 +39,26 @@ type Service struct {
 }
 
 // Program returns the path of the installed agent.
-func (s Service) Program() string { return s.path(programPath) }
+func (s Service) Program() string { return s.path(s.program()) }
+
+// program stays with the fallback once the agent is there, however /usr/local
+// is mounted later.
+func (s Service) program() string {
+	if presence.Exists(s.path(fallbackPath)) || noexec(s.path(programPath)) {
+		return fallbackPath
+	}
+	return programPath
+}
+
+// noexec reports whether a path, which need not exist yet, is on a filesystem
+// that runs no programs.
+func noexec(path string) bool {
+	var fs unix.Statfs_t
+	for unix.Statfs(path, &fs) != nil && path != filepath.Dir(path) {
+		path = filepath.Dir(path)
+	}
+	return fs.Flags&unix.ST_NOEXEC != 0
+}
 
 func (s Service) path(p string) string { return filepath.Join(s.Root, p) }
 
@@ -57,6 +81,9 @@ func (s Service) Install(ctx context.Context, from string) error {
 		if err := stage.Install(s.Program(), from); err != nil {
 			return failed("install", err)
 		}
+		if s.program() == fallbackPath {
+			_ = os.Remove(s.path(programPath)) // It would come first on a person's path.
+		}
 	}
 	if err := s.register(manager); err != nil {
 		return failed("register", err)
@@ -65,8 +92,9 @@ func (s Service) Install(ctx context.Context, from string) error {
 }
 
 func (s Service) register(m manager) error {
-	if old, _ := os.ReadFile(s.path(m.file)); string(old) != m.text {
-		if err := atomicfile.Write(s.path(m.file), []byte(m.text), m.mode); err != nil {
+	text := strings.ReplaceAll(m.text, programPath, s.program())
+	if old, _ := os.ReadFile(s.path(m.file)); string(old) != text {
+		if err := atomicfile.Write(s.path(m.file), []byte(text), m.mode); err != nil {
 			return err
 		}
 	}
@@ -112,7 +140,7 @@ func (s Service) Uninstall(ctx context.Context) error {
 			return failed("stop", err)
 		}
 	}
-	for _, file := range append(manager.links, manager.file, programPath) {
+	for _, file := range append(manager.links, manager.file, programPath, fallbackPath) {
 		if err := presence.Remove(s.path(file)); err != nil {
 			return failed("remove", err)
 		}

@@ -5,6 +5,7 @@ package service
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
@@ -45,6 +46,25 @@ func TestInstallRegistersForTheNextBoot(t *testing.T) {
 		if early, _ := filepath.Glob(s.path("etc/rc[1S].d/S*")); early != nil {
 			t.Errorf("it would start in single-user mode: %v", early)
 		}
+	}
+}
+
+func TestAnAgentInTheFallbackFolderStaysThere(t *testing.T) {
+	s := Service{Root: t.TempDir()}
+	for _, dir := range []string{"run/systemd/system", "etc/systemd/system", "usr/sbin", "usr/local/sbin"} {
+		must(t, os.MkdirAll(s.path(dir), 0o755))
+	}
+	must(t, os.WriteFile(s.path(fallbackPath), nil, 0o755))
+	must(t, os.WriteFile(s.path(programPath), nil, 0o755))
+	must(t, s.Install(t.Context(), os.Args[0]))
+
+	text, err := os.ReadFile(s.path(systemd().file))
+	must(t, err)
+	if !strings.Contains(string(text), "ExecStart="+fallbackPath) || strings.Contains(string(text), programPath) {
+		t.Errorf("the unit is:\n%s", text)
+	}
+	if s.Program() != s.path(fallbackPath) || presence.Exists(s.path(programPath)) {
+		t.Errorf("the agent is %s, or a second one is left", s.Program())
 	}
 }
 
