@@ -38,7 +38,8 @@ exit 7
 
 // machine stands in for the commands that describe the guest. They are
 // functions, because busybox can prefer its own commands to those on PATH.
-const machine = `id() { echo 0; }; uname() { echo x86_64; }`
+// Its /proc has no kernel/arch, as before Linux 6.1.
+const machine = `id() { echo 0; }; uname() { echo 4.18.0 x86_64; }; read() { false; }`
 
 func TestLauncher(t *testing.T) {
 	files := tree{"the disc/vmprep.sh": launcher}
@@ -59,6 +60,12 @@ func TestLauncher(t *testing.T) {
 			{"all noexec", "chmod() { :; }", "vmprep.sh", "LAUNCHER_NO_FOLDER", 1},
 			{"not root", "id() { echo 1000; }", "vmprep.sh", "LAUNCHER_NOT_ROOT", 1},
 			{"no agent", "uname() { echo s390x; }", "vmprep.sh", "LAUNCHER_NO_AGENT", 1},
+			{"from proc", `read() { case $2 in machine) machine=aarch64 ;; *) kernel=6.1.0 ;; esac; }`, "vmprep.sh", "arm64|/|run|", 7},
+			{"RHEL 6", "uname() { echo 2.6.32-754.el6.x86_64 x86_64; }", "vmprep.sh", "LAUNCHER_OLD_KERNEL", 1},
+			{"SLES 11", "uname() { echo 3.0.101-63-default x86_64; }", "vmprep.sh", "LAUNCHER_OLD_KERNEL", 1},
+			{"Linux 3.1", "uname() { echo 3.1.10 x86_64; }", "vmprep.sh", "LAUNCHER_OLD_KERNEL", 1},
+			{"Linux 3.2", "uname() { echo 3.2.0-4-amd64 x86_64; }", "vmprep.sh", "amd64|/|run|", 7},
+			{"RHEL 7", "uname() { echo 3.10.0-1160.el7.x86_64 x86_64; }", "vmprep.sh", "amd64|/|run|", 7},
 		} {
 			t.Run(shell[0]+"/"+c.name, func(t *testing.T) {
 				tmp := t.TempDir()
@@ -73,6 +80,30 @@ func TestLauncher(t *testing.T) {
 					t.Errorf("left %v behind (%v)", left, err)
 				}
 			})
+		}
+	}
+}
+
+func TestLauncherLeavesTheCopyToAnAgentThatDetaches(t *testing.T) {
+	const agent = "#!/bin/sh\ncase $0 in /proc/*) echo copy \"$@\" ;; *) $REFUSE; echo disc \"$@\" ;; esac\n"
+	path := protocol.AgentPath("linux", "amd64")
+	disc := tree{"vmprep.sh": launcher, path: agent}.write(t)
+	for _, c := range []struct {
+		name, refuse string
+		mode         os.FileMode
+		want         string
+	}{
+		{"it runs from the disc", "", 0o755, "disc run --detach\n"},
+		{"the disc's programs may not run", "", 0o644, "copy run --detach\n"},
+		{"it fails there", "exit 1", 0o755, "copy run --detach\n"},
+	} {
+		if err := os.Chmod(filepath.Join(disc, path), c.mode); err != nil {
+			t.Fatal(err)
+		}
+		cmd := exec.CommandContext(t.Context(), "dash", "-c", machine+"\n. ./vmprep.sh", "vmprep.sh", "--detach")
+		cmd.Dir, cmd.Env = disc, append(os.Environ(), "TMPDIR="+t.TempDir(), "REFUSE="+c.refuse)
+		if out, err := cmd.CombinedOutput(); err != nil || string(out) != c.want {
+			t.Errorf("%s: got %v and %q, want %q", c.name, err, out, c.want)
 		}
 	}
 }

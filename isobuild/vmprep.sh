@@ -7,10 +7,15 @@ fail() {
 	exit 1
 }
 
-[ "$(id -u)" = 0 ] ||
-	fail LAUNCHER_NOT_ROOT "preparing a VM needs root" "Run this again with sudo."
-
-machine=$(uname -m)
+# Linux 6.1 and later tell both without another program being started.
+{ read -r machine </proc/sys/kernel/arch && read -r kernel </proc/sys/kernel/osrelease; } 2>/dev/null ||
+	{ system=$(uname -rm) && kernel=${system% *} machine=${system##* }; }
+case $kernel in
+[12].* | 3.[01] | 3.[01][!0-9]*)
+	fail LAUNCHER_OLD_KERNEL "the agent needs Linux 3.2 or later, and this guest runs $kernel" \
+		"Boot a later kernel, or remove the old hypervisor's tools by hand."
+	;;
+esac
 case $machine in
 x86_64 | amd64) arch=amd64 ;;
 i?86) arch=386 ;;
@@ -27,7 +32,14 @@ agent=$disc/guest/linux-$arch/vmprep-guest
 	fail LAUNCHER_NO_AGENT "there is no agent for $machine at $agent" \
 		"Run this script from a disc that was built with the linux-$arch agent."
 
-# A program on the disc would keep it from being ejected, so a copy runs.
+# A program on the disc would keep it from being ejected, so a copy runs. An
+# agent that detaches makes that copy itself, which is quicker. If it cannot,
+# the rest of this script does, or says why not.
+[ "${1-}" = --detach ] && "$agent" run "$@" 2>/dev/null && exit
+
+[ "$(id -u)" = 0 ] ||
+	fail LAUNCHER_NOT_ROOT "preparing a VM needs root" "Run this again with sudo."
+
 # Only trying shows whether a folder allows that: many are mounted noexec.
 stage() {
 	copy=$1/vmprep-guest

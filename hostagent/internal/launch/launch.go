@@ -25,17 +25,24 @@ const (
 	WindowsCommand = `D:\guest\windows-386\vmprep-guest.exe run`
 )
 
+// linuxLauncher is where [linuxScript] mounts the disc's launcher.
+const linuxLauncher = "/var/run/vmprep-disc/" + protocol.LauncherPath
+
 // linuxScript runs as root, so it takes only the disc whose digest is $1. A
-// drive can take a moment to notice its new disc.
+// drive can take a moment to notice its new disc. Starting a program is most of
+// what a launch costs, so mount makes its own folder where it can, and the
+// launcher, which is $0, runs in this shell.
 const linuxScript = `PATH=/usr/sbin:/usr/bin:/sbin:/bin
-d=$(mktemp -d) || exit
-trap 'umount -l "$d" 2>/dev/null; rmdir "$d"' EXIT
+d=${0%/*}
 for try in 1 2 3 4 5 6 7 8 9 10; do
 	for drive in /dev/sr*; do
-		why=$(mount -r -t iso9660 "$drive" "$d" 2>&1) || continue
+		mount -r -t iso9660 -o x-mount.mkdir "$drive" "$d" 2>/dev/null ||
+			why=$(exec 2>&1; mkdir -p "$d" && mount -r -t iso9660 "$drive" "$d") || continue
 		if [ "$(sha256sum 2>/dev/null <"$d/` + protocol.ManifestPath + `")" = "$1  -" ]; then
-			sh "$d/` + protocol.LauncherPath + `" --detach
-			exit
+			(set -- --detach; . "$0")
+			status=$?
+			umount -l "$d"
+			exit $status
 		fi
 		umount "$d"
 	done
@@ -43,6 +50,14 @@ for try in 1 2 3 4 5 6 7 8 9 10; do
 done
 echo "no drive has the disc: $why" >&2
 exit 1`
+
+// Each question about a program is logged in the guest, and takes time from
+// that program. Only a failure is waited for on Linux, where one program does
+// everything, so that is asked about seldom from the start.
+const (
+	shortPause = 500 * time.Millisecond
+	longPause  = 2 * time.Second
+)
 
 // A QEMUAgent carries one JSON command to a guest, and its answer back.
 type QEMUAgent interface {
@@ -84,12 +99,12 @@ func (l Launcher) Launch(ctx context.Context, id vm.ID, disc protocol.Digest) er
 	if info.OS == "mswindows" {
 		return l.launchOnWindows(ctx, id, disc)
 	}
-	pid, err := l.start(ctx, id, "/bin/sh", "-c", linuxScript, "sh", string(disc))
+	pid, err := l.start(ctx, id, "/bin/sh", "-c", linuxScript, linuxLauncher, string(disc))
 	if err != nil && infoErr != nil { // Before version 2.10 it cannot name its system.
 		return l.launchOnWindows(ctx, id, disc)
 	}
 	if err == nil {
-		_, err = l.wait(ctx, id, pid)
+		_, err = l.wait(ctx, id, pid, longPause)
 	}
 	return err
 }
@@ -99,10 +114,9 @@ func (l Launcher) start(ctx context.Context, id vm.ID, path string, args ...stri
 	return process.PID, err
 }
 
-// wait returns the output of a program that ends well.
-func (l Launcher) wait(ctx context.Context, id vm.ID, pid int) (string, error) {
-	// Each question is logged in the guest, and takes time from the launch.
-	for pause := 500 * time.Millisecond; ; pause = min(4*pause, 2*time.Second) {
+// wait returns the output of a program that ends well. It first asks after pause.
+func (l Launcher) wait(ctx context.Context, id vm.ID, pid int, pause time.Duration) (string, error) {
+	for ; ; pause = longPause {
 		select {
 		case <-ctx.Done():
 			return "", fault.New(Failed, "the launcher did not return: %w", ctx.Err())

@@ -29,7 +29,7 @@ func (l Launcher) launchOnWindows(ctx context.Context, id vm.ID, digest protocol
 		if err != nil {
 			return "", err
 		}
-		return l.wait(ctx, id, pid)
+		return l.wait(ctx, id, pid, shortPause)
 	}
 	agent, err := l.windowsAgent(digest)
 	if err != nil {
