@@ -82,12 +82,16 @@ func (d disc) dir(sys *System) string {
 	return filepath.Join(sys.StateDir, stagePrefix+string(d.digest[:12]))
 }
 
-// stageAgent returns the path of a checked copy of the disc's agent.
+// stageAgent returns the path of a checked copy of the disc's agent. That is
+// most often this very program.
 func (d disc) stageAgent(ctx context.Context, sys *System, volume Volume) (string, error) {
 	name := protocol.AgentPath(runtime.GOOS, cmp.Or(sys.Arch, runtime.GOARCH))
 	i := slices.IndexFunc(d.manifest.Files, func(f protocol.File) bool { return f.Path == name })
 	if i < 0 {
 		return "", fault.New(protocol.BadDisc, "the disc has no %s", name).Then("build the disc with the agent for this system")
+	}
+	if sys.Self != "" && stage.Matches(ctx, sys.Self, d.manifest.Files[i]) {
+		return sys.Self, nil
 	}
 	self, _ := sys.Executable() // Without it, the disc is read.
 	return stage.Copy(ctx, volume, d.manifest.Files[i], d.dir(sys), self)

@@ -39,7 +39,8 @@ type System struct {
 
 	// Arch is the GOARCH of the agent that makes runs, if not this program's.
 	Arch string
-	// Self is a path to this program, where [os.Executable] will not do.
+	// Self is a path that leads to this program for as long as it runs, even if
+	// its file is replaced. It is used in place of [os.Executable].
 	Self string
 	// Enter comes before all else in a command that needs an administrator. It
 	// refuses other users.

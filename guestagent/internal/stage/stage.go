@@ -46,12 +46,8 @@ func Manifest(disc fs.FS) (protocol.Manifest, protocol.Digest, error) {
 // Nothing is synced: after a power cut, Copy checks again.
 func Copy(ctx context.Context, disc fs.FS, f protocol.File, dir string, twins ...string) (string, error) {
 	path := filepath.Join(dir, filepath.FromSlash(f.Path))
-	if have, err := openSized(path, f.Size); err == nil {
-		err = transfer(ctx, io.Discard, have, f)
-		have.Close()
-		if err == nil {
-			return path, nil
-		}
+	if Matches(ctx, path, f) {
+		return path, nil
 	}
 	for _, twin := range twins {
 		if src, err := openSized(twin, f.Size); err == nil && write(ctx, path, src, f) == nil {
@@ -63,6 +59,16 @@ func Copy(ctx context.Context, disc fs.FS, f protocol.File, dir string, twins ..
 		return "", badDisc(f.Path, err)
 	}
 	return path, write(ctx, path, src, f)
+}
+
+// Matches reports whether the file at path has the size and the sum of f.
+func Matches(ctx context.Context, path string, f protocol.File) bool {
+	have, err := openSized(path, f.Size)
+	if err != nil {
+		return false
+	}
+	defer have.Close()
+	return transfer(ctx, io.Discard, have, f) == nil
 }
 
 func openSized(path string, size int64) (*os.File, error) {

@@ -29,12 +29,45 @@ type volume struct {
 	io.Closer
 }
 
-// Open mounts the disc and at once detaches the mount, which then lasts only
-// as long as the volume is open. A killed agent leaves nothing mounted.
+// Open mounts the disc outside the tree of folders, so the mount lasts only as
+// long as the volume is open. A killed agent leaves nothing mounted.
 func (d drive) Open() (agent.Volume, error) {
 	if err := d.use(checkLabel); err != nil {
 		return nil, err
 	}
+	root, err := d.mountDetached()
+	if err != nil {
+		root, err = d.mountAndDetach()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return volume{root.FS(), root}, nil
+}
+
+// mountDetached needs Linux 5.2. The mount table never changes, so systemd is
+// not woken to read it and to tell all its listeners.
+func (d drive) mountDetached() (*os.Root, error) {
+	config, err := unix.Fsopen("iso9660", unix.FSOPEN_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(config)
+	if err := errors.Join(unix.FsconfigSetString(config, "source", string(d)), unix.FsconfigSetFlag(config, "ro")); err != nil {
+		return nil, err
+	}
+	if err := unix.FsconfigCreate(config); err != nil {
+		return nil, err
+	}
+	mount, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, unix.MOUNT_ATTR_RDONLY|unix.MOUNT_ATTR_NOSUID|unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(mount)
+	return os.OpenRoot(fmt.Sprintf("/proc/self/fd/%d", mount))
+}
+
+func (d drive) mountAndDetach() (*os.Root, error) {
 	dir, err := os.MkdirTemp("/run", "vmprep-disc-")
 	if err != nil {
 		return nil, err
@@ -43,12 +76,8 @@ func (d drive) Open() (agent.Volume, error) {
 	if err := unix.Mount(string(d), dir, "iso9660", unix.MS_RDONLY|unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, ""); err != nil {
 		return nil, fmt.Errorf("mount %s: %w", d, err)
 	}
-	root, err := os.OpenRoot(dir)
-	_ = unix.Unmount(dir, unix.MNT_DETACH)
-	if err != nil {
-		return nil, err
-	}
-	return volume{root.FS(), root}, nil
+	defer unix.Unmount(dir, unix.MNT_DETACH) //nolint:errcheck // The eject unmounts whatever is left.
+	return os.OpenRoot(dir)
 }
 
 func checkLabel(fd int) error {

@@ -3,14 +3,13 @@
 package cdrom
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
-	"github.com/vmprep/vmprep/guestagent/internal/linux/program"
 	"github.com/vmprep/vmprep/guestagent/internal/presence"
 )
 
@@ -20,6 +19,11 @@ import (
 const (
 	udevDir  = "/run/udev"
 	udevRule = `KERNEL=="%s", ENV{DISK_EJECT_REQUEST}=="?*", ENV{DISK_EJECT_REQUEST}=""` + "\n"
+	// udev looks for new rules before each event, unless it has done so this lately.
+	rulesRecheck = 3 * time.Second
+
+	pollNever   = "0"
+	pollAsUsual = "-1"
 )
 
 func (d drive) rulePath() string {
@@ -36,9 +40,20 @@ func (d drive) ignoreEjectRequests() error {
 	if err := os.WriteFile(d.rulePath(), fmt.Appendf(nil, udevRule, filepath.Base(string(d))), 0o644); err != nil {
 		return err
 	}
-	// Failing this, udev finds the rule by itself within seconds.
-	_, _ = program.New("udevadm", "control", "--reload").Run(context.Background())
+	// Until udev is sure to see the rule, no request is fetched from the drive.
+	// That is much quicker than having udev reload, which ends all its workers.
+	d.setPolling(pollNever)
+	time.AfterFunc(rulesRecheck, func() { d.setPolling(pollAsUsual) })
 	return nil
 }
 
-func (d drive) heedEjectRequests() error { return presence.Remove(d.rulePath()) }
+func (d drive) heedEjectRequests() error {
+	d.setPolling(pollAsUsual)
+	return presence.Remove(d.rulePath())
+}
+
+// setPolling says how often the kernel asks the drive for events. Where it
+// cannot be set, the kernel does not ask.
+func (d drive) setPolling(milliseconds string) {
+	_ = os.WriteFile(filepath.Join("/sys/block", filepath.Base(string(d)), "events_poll_msecs"), []byte(milliseconds), 0)
+}
