@@ -8,11 +8,11 @@ import (
 	"cmp"
 	_ "embed"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/vmprep/vmprep/protocol/fault"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 	"github.com/vmprep/vmprep/protocol/textfile"
 )
 
@@ -104,7 +104,7 @@ func (c Catalogue) check() error {
 	return cmp.Or(checkEntries("linux", c.Linux), checkEntries("windows", c.Windows))
 }
 
-var familyName = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{0,31}$`)
+var familyName = lazyregexp.New(`^[a-z0-9][a-z0-9-]{0,31}$`)
 
 func checkEntries[E entry[E]](section string, entries []E) error {
 	for i, e := range entries {

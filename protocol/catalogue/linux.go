@@ -3,9 +3,10 @@ package catalogue
 import (
 	"fmt"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // Linux is one family of tools on Linux.
@@ -95,7 +96,7 @@ func (l Linux) extend(more Linux) Linux {
 	}
 }
 
-var packagePattern = regexp.MustCompile(`^[A-Za-z0-9*][A-Za-z0-9*+._-]*$`)
+var packagePattern = lazyregexp.New(`^[A-Za-z0-9*][A-Za-z0-9*+._-]*$`)
 
 // minStem keeps a slip such as "*" or "lib*" from matching half the system.
 const minStem = 4

@@ -3,10 +3,11 @@ package catalogue
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // Windows is one family of tools on Windows. Its products' own uninstallers
@@ -136,16 +137,16 @@ func (w Windows) extend(more Windows) Windows {
 }
 
 var (
-	serviceName = regexp.MustCompile(`^[\w.-]+( [\w.-]+)*$`)
-	upgradeCode = regexp.MustCompile(`^\{[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}\}$`)
+	serviceName = lazyregexp.New(`^[\w.-]+( [\w.-]+)*$`)
+	upgradeCode = lazyregexp.New(`^\{[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}\}$`)
 	// A part of a path. Windows drops a trailing dot or space, and ~ can be a
 	// short name for another folder.
-	pathPart = regexp.MustCompile(`^[^\\/:*?"<>|~\x00-\x1f]*[^\\/:*?"<>|~\x00-\x1f. ]$`)
-	keyPath  = regexp.MustCompile(`^(?i:SOFTWARE|SYSTEM)(\\[^\\\x00-\x1f]+)+$`)
+	pathPart = lazyregexp.New(`^[^\\/:*?"<>|~\x00-\x1f]*[^\\/:*?"<>|~\x00-\x1f. ]$`)
+	keyPath  = lazyregexp.New(`^(?i:SOFTWARE|SYSTEM)(\\[^\\\x00-\x1f]+)+$`)
 	// The keys that may go whole: a vendor's under SOFTWARE, and those below a
 	// service.
-	deletableKey = regexp.MustCompile(`(?i)^(SOFTWARE|SYSTEM\\CurrentControlSet\\Services\\[^\\]+)\\.`)
-	windowsOwn   = regexp.MustCompile(`(?i)^(SOFTWARE\\(Microsoft|Classes|Policies|WOW6432Node)|%\w+%\\(Microsoft[^\\]*|Windows[^\\]*|Common Files|vmprep))(\\|$)`)
+	deletableKey = lazyregexp.New(`(?i)^(SOFTWARE|SYSTEM\\CurrentControlSet\\Services\\[^\\]+)\\.`)
+	windowsOwn   = lazyregexp.New(`(?i)^(SOFTWARE\\(Microsoft|Classes|Policies|WOW6432Node)|%\w+%\\(Microsoft[^\\]*|Windows[^\\]*|Common Files|vmprep))(\\|$)`)
 )
 
 func (w Windows) check() error {

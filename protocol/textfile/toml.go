@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -13,6 +12,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"github.com/vmprep/vmprep/protocol/fault"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // ReadTOML reads the file at path into v, over the values that v has.
@@ -137,8 +137,8 @@ func Locate[T any](text string, want error, check func(*T) error) string {
 
 var (
 	// The library's own words for this name Go types.
-	wrongType = regexp.MustCompile(`^cannot (?:decode|store) TOML (.+?) into`)
+	wrongType = lazyregexp.New(`^cannot (?:decode|store) TOML (.+?) into`)
 	// The library shows a character's first byte as though it were the whole.
-	firstByte   = regexp.MustCompile(`U\+00[C-F][0-9A-F] '.'`)
-	capitalBool = regexp.MustCompile(`^(?:True|TRUE|False|FALSE)\b`)
+	firstByte   = lazyregexp.New(`U\+00[C-F][0-9A-F] '.'`)
+	capitalBool = lazyregexp.New(`^(?:True|TRUE|False|FALSE)\b`)
 )

@@ -7,9 +7,10 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
-	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 const (
@@ -114,7 +115,7 @@ func (s *section) child(name string) *section {
 	return new(section)
 }
 
-var token = regexp.MustCompile(`#.*|"(?:[^"\\]|\\.)*"|[{}\[\]=]|[^\s{}\[\]=,"#]+`)
+var token = lazyregexp.New(`#.*|"(?:[^"\\]|\\.)*"|[{}\[\]=]|[^\s{}\[\]=,"#]+`)
 
 // parse returns the volume group that text describes.
 func parse(text string) (*section, error) {

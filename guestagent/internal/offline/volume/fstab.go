@@ -4,10 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"path"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // An Entry is a line of fstab.
@@ -49,7 +50,7 @@ func ParseFstab(text string) []Entry {
 }
 
 // escape matches fstab's octal escapes, and udev's hexadecimal ones.
-var escape = regexp.MustCompile(`\\([0-3][0-7]{2}|x[0-9a-f]{2})`)
+var escape = lazyregexp.New(`\\([0-3][0-7]{2}|x[0-9a-f]{2})`)
 
 // Unescape reads a field of fstab, or of the kernel's table of mounts.
 func Unescape(s string) string {
@@ -105,7 +106,7 @@ func Find(volumes []Volume, source string) (Volume, error) {
 
 // partitionLink matches a name that udev makes from a disk's model, serial
 // number or address, none of which need have come along with the disk.
-var partitionLink = regexp.MustCompile(`^(/dev/disk/by-(?:id|path)/.+-part)(\d+)$`)
+var partitionLink = lazyregexp.New(`^(/dev/disk/by-(?:id|path)/.+-part)(\d+)$`)
 
 // NameAfter takes the guest's word that the partition at node is called source,
 // and names that disk's other partitions to match.
