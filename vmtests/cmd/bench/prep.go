@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	golibvirt "github.com/digitalocean/go-libvirt"
@@ -54,6 +55,36 @@ func (b *bench) lifecycle(host *lab.Host) func(*lab.VM, golibvirt.DomainEventTyp
 	}
 }
 
+// dpkgSpy comes before the real dpkg on the guest agent's path. It tells the
+// console when the removal is launched, so its own start counts against vmprep.
+const (
+	removalMark = "bench: the removal is launched"
+	dpkgSpy     = `#!/bin/busybox sh
+case " $* " in
+*" --simulate "*) ;;
+*" --purge "*) echo '` + removalMark + `' >/dev/console ;;
+esac
+exec /usr/bin/dpkg "$@"
+`
+)
+
+// whenPrinted yields the time at which text reaches a VM's console.
+func (b *bench) whenPrinted(vm *lab.VM, text string) <-chan time.Time {
+	at := make(chan time.Time, 1)
+	ctx, cancel := context.WithTimeout(b.Context(), lab.Patience)
+	go func() {
+		defer cancel()
+		defer close(at)
+		for ; ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
+			if strings.Contains(vm.Console(), text) {
+				at <- time.Now()
+				return
+			}
+		}
+	}()
+	return at
+}
+
 // benchPrep gives each way a fresh copy of one Debian guest. The two run at the
 // same time, a core each, because an emulator's speed drifts from one minute to
 // the next by more than the margin.
@@ -61,11 +92,15 @@ func benchPrep(b *bench) {
 	host := lab.StartHost(b, "")
 	await := b.lifecycle(host)
 	var bare, ours, ratios [2][]float64 // Until the VM runs again, and until its guest answers.
+	var launches, launchRatios []float64
 	var resident float64
 	for round := range 5 {
 		var pair [2]*lab.VM
 		for i := range pair {
-			pair[i] = host.Define(lab.Guest{Name: "guest" + strconv.Itoa(2*round+i), Image: &lab.Debian, QEMUAgent: true})
+			pair[i] = host.Define(lab.Guest{
+				Name: "guest" + strconv.Itoa(2*round+i), Image: &lab.Debian, QEMUAgent: true,
+				Files: map[string][]byte{"/usr/local/sbin/dpkg": []byte(dpkgSpy)}, // apt calls /usr/bin/dpkg.
+			})
 			pair[i].Virsh("start")
 			await(pair[i], golibvirt.DomainEventStarted)
 		}
@@ -75,6 +110,7 @@ func benchPrep(b *bench) {
 		}
 		scripted, prepped := pair[round%2], pair[1-round%2]
 
+		removal := b.whenPrinted(prepped, removalMark)
 		began, finished := time.Now(), make(chan time.Time, 1)
 		go func() {
 			_ = host.Command(b.Context(), "start", prepped.Name, "--wait").Run() // Its status is checked below.
@@ -95,6 +131,12 @@ func benchPrep(b *bench) {
 		if s := host.Status(prepped); s.State != "done" || s.Health != "verified" {
 			b.Fatalf("the prep ended as %+v", s)
 		}
+		launched, ok := <-removal
+		if !ok {
+			b.Fatalf("the console of %s does not show the removal's launch", prepped.Name)
+		}
+		launch := launched.Sub(began).Seconds()
+		launches, launchRatios = append(launches, launch), append(launchRatios, launch/bare[0][round])
 
 		for _, vm := range pair {
 			vm.WaitReady()
@@ -114,6 +156,8 @@ func benchPrep(b *bench) {
 		b.note("vmprep against the script, worst round", slices.Max(ratios[i]), "x")
 		b.atMost("vmprep against the script, median", median(ratios[i]), 1.15, "x")
 	}
+	b.note("vmprep, until the package manager is launched", median(launches), "s")
+	b.atMost("that against the script's shorter time, median", 100*median(launchRatios), 7, "%")
 	b.atMost("idle guest agent, resident", resident, 15, "MiB")
 
 	agents, _ := filepath.Glob(lab.Bin(b, "guest") + "/*/*")
