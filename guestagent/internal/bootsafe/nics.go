@@ -32,6 +32,11 @@ func (p *plan) nameNICs(context.Context) error {
 	for _, c := range n.cards {
 		p.block(p.mendMACs(n, c))
 	}
+	for _, vlan := range n.Profiles {
+		if vlan.Kind == netconf.VLAN && vlan.Live() && len(vlan.Match.MACs) == 1 && n.cardWith(vlan.Match.MACs[0].MAC) == nil {
+			p.block(p.mendVLAN(n, vlan))
+		}
+	}
 	return nil
 }
 
@@ -64,9 +69,17 @@ func (p *plan) reportUnpaired(n *network) {
 				nicNamesLine(p.NICNames, cards, wants)))
 		return
 	}
+	// The operator's name may be a slip that leaves a card with no settings.
+	idle := slices.ContainsFunc(n.cards, func(c *card) bool { return c.byOperator && c.want == nil })
 	for _, w := range wants {
+		lost := "those settings"
 		if addresses := w.addresses(); len(addresses) > 0 {
-			p.warn(fault.New(nicName, "no network card is left for %s, so the guest will not have %s", w, addresses[0]).
+			lost = addresses[0].String()
+		} else if w.static() {
+			lost = "that port of its bond, bridge or VLAN"
+		}
+		if w.static() || idle {
+			p.warn(fault.New(nicName, "no network card is left for %s, so the guest will not have %s", w, lost).
 				Then("if those settings are still wanted, add a card to the VM, or give one the name %s with nic_names", w.label))
 		}
 	}
@@ -148,19 +161,36 @@ func (p *plan) mendMACs(n *network, c *card) error {
 		stale = append(stale, n.staleReservation(c)...)
 	}
 	for _, old := range stale {
-		summary := fmt.Sprintf("changed the MAC address of %s from %s to %s", c.want.label, old.MAC, c.MAC)
-		err := p.sys.Edit(old.File, summary, func(data []byte) ([]byte, error) {
-			data, err := netconf.ReplaceMAC(data, old, c.MAC)
-			if err != nil {
-				return nil, fault.New(nicName, "%w", err).Then("change that address to %s, and run the prep again", c.MAC)
-			}
-			return data, nil
-		})
-		if err != nil {
+		if err := p.replaceMAC(old, c.want.label, c); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (p *plan) replaceMAC(old netconf.RecordedMAC, device string, c *card) error {
+	summary := fmt.Sprintf("changed the MAC address of %s from %s to %s", device, old.MAC, c.MAC)
+	return p.sys.Edit(old.File, summary, func(data []byte) ([]byte, error) {
+		data, err := netconf.ReplaceMAC(data, old, c.MAC)
+		if err != nil {
+			return nil, fault.New(nicName, "%w", err).Then("change that address to %s, and run the prep again", c.MAC)
+		}
+		return data, nil
+	})
+}
+
+// mendVLAN deals with a VLAN that knows its card by an address that is gone.
+func (p *plan) mendVLAN(n *network, vlan netconf.Profile) error {
+	old := vlan.Match.MACs[0]
+	i := slices.IndexFunc(n.cards, func(c *card) bool {
+		replaces := c.want != nil && c.want.records(old.MAC) || len(n.cards) == 1 && len(vlan.Lower) == 0
+		return c.MAC != "" && (replaces || slices.Contains(vlan.Lower, cmp.Or(c.name, c.current)))
+	})
+	if i < 0 {
+		return fault.New(nicName, "the VLAN in %s is for the card %s, which the guest does not have", vlan.File, old.MAC).
+			Then("put the address of the right card there, and run the prep again")
+	}
+	return p.replaceMAC(old, vlan.ID, n.cards[i])
 }
 
 // staleMACs returns the addresses that keep c's profiles from applying to it.
@@ -174,6 +204,9 @@ func (n *network) staleMACs(c *card) []netconf.RecordedMAC {
 		case !p.Secondary:
 			working = append(working, p)
 		}
+	}
+	if slices.ContainsFunc(working, func(p netconf.Profile) bool { return p.Match.HasMAC(c.MAC) }) {
+		return nil // It was written for this very card, and the others for another.
 	}
 	var macs []netconf.RecordedMAC
 	for _, p := range stale {

@@ -28,6 +28,8 @@ var (
 	// that is passed through from the host stays as it is.
 	emulatedDrivers = []string{"e1000", "e1000e", "e100", "igb", "vmxnet3", "8139cp", "8139too", "pcnet32", "ne2k-pci", "ne2k_pci", "tulip"}
 	udevDaemons     = []string{"/lib/systemd/systemd-udevd", "/usr/lib/systemd/systemd-udevd", "/sbin/udevd"}
+	// usualNames, the first card's on QEMU's two machine types, stand for any.
+	usualNames = []string{"ens3", "enp1s0"}
 	// Masking one of these is the other way to say net.ifnames=0.
 	namePolicyFiles = []string{
 		"/etc/udev/rules.d/80-net-setup-link.rules", "/etc/udev/rules.d/80-net-name-slot.rules", "/etc/systemd/network/99-default.link",
@@ -94,10 +96,34 @@ func (p *plan) readNetwork() *network {
 	}
 	for _, profile := range n.Profiles {
 		if profile.Kind == netconf.Ethernet && profile.Live() {
-			n.live = append(n.live, profile)
+			n.live = append(n.live, n.forEachCard(profile)...)
 		}
 	}
 	return n
+}
+
+// forEachCard splits a profile that lists several cards, as networkd's do for the
+// ports of a bond. A list with an address is of other names for one card.
+func (n *network) forEachCard(p netconf.Profile) (each []netconf.Profile) {
+	names := p.Match.Names
+	literal := !slices.ContainsFunc(names, func(name string) bool { return strings.ContainsAny(name, "*?[!") })
+	fits := slices.ContainsFunc(n.cards, func(c *card) bool { return c.gets(p) })
+	switch one := p; {
+	case len(p.Addresses) > 0, fits && !p.Stacked:
+	case len(p.Match.MACs) > 1 && p.Manager == netconf.Networkd:
+		for i := range p.Match.MACs {
+			one.Match.MACs = p.Match.MACs[i : i+1]
+			each = append(each, one)
+		}
+		return each
+	case len(names) > 1 && len(names) <= len(n.cards) && literal:
+		for i := range names {
+			one.Match.Names = names[i : i+1]
+			each = append(each, one)
+		}
+		return each
+	}
+	return []netconf.Profile{p}
 }
 
 // kernelArgs are the running kernel's, or else those in the boot menus.
@@ -168,8 +194,16 @@ func (c *card) mayBeCalled(names netconf.Globs) bool {
 	case len(c.guesses) > 0:
 		return slices.ContainsFunc(c.guesses, names.Allow)
 	}
-	// The first card's usual names on QEMU's two machine types stand for any.
-	return netconf.Match{Names: names}.Name() == "" && (names.Allow("ens3") || names.Allow("enp1s0"))
+	return netconf.Match{Names: names}.Name() == "" && slices.ContainsFunc(usualNames, names.Allow)
+}
+
+// isSurelyCalled is [card.mayBeCalled] for every name that c could get.
+func (c *card) isSurelyCalled(names netconf.Globs) bool {
+	guesses := c.guesses
+	if len(guesses) == 0 {
+		guesses = usualNames
+	}
+	return c.mayBeCalled(names) && (c.name != "" || c.current != "" || !slices.ContainsFunc(guesses, func(name string) bool { return !names.Allow(name) }))
 }
 
 // gets reports whether a profile would apply to c on today's hardware.

@@ -33,6 +33,14 @@ func (w *want) records(mac string) bool {
 	return slices.ContainsFunc(w.profiles, func(p netconf.Profile) bool { return p.Match.HasMAC(mac) })
 }
 
+func (w *want) static() bool { return slices.ContainsFunc(w.profiles, netconf.Profile.Static) }
+
+// rejects reports whether w's own profiles are all for other MAC addresses than c's.
+func (w *want) rejects(c *card) bool {
+	own := slices.DeleteFunc(slices.Clone(w.profiles), func(p netconf.Profile) bool { return p.Secondary })
+	return len(own) > 0 && !slices.ContainsFunc(own, func(p netconf.Profile) bool { return p.Match.AllowsMAC(c.MAC) })
+}
+
 func (w *want) addresses() (all []netip.Prefix) {
 	for _, p := range w.profiles {
 		all = append(all, p.Addresses...)
@@ -47,8 +55,8 @@ func (n *network) pair(setting []protocol.NICName) {
 	n.keepWorkingCards()
 	n.pairWhere(n.wants, func(c *card, w *want) bool { return w.records(c.MAC) })
 	n.pairWhere(n.wants, n.wasCalled)
-	n.pairWhere(n.wants, isCalled)
-	n.pairWhere(n.wants, isLikelyCalled)
+	n.pairWhere(n.wants, func(c *card, w *want) bool { return isCalled(c, w) && !w.rejects(c) })
+	n.pairBySlots()
 	n.settleByPatterns()
 	if slices.ContainsFunc(n.Unread, func(u netconf.Unread) bool { return !u.Unused }) {
 		return // What is left over may not be all that is wanted.
@@ -59,6 +67,23 @@ func (n *network) pair(setting []protocol.NICName) {
 	}
 	n.pairWhere(n.weakWants, func(c *card, w *want) bool { return !n.serves(c) && (isCalled(c, w) || isLikelyCalled(c, w)) })
 	n.pairIfOnly(slices.DeleteFunc(n.freeCards(), n.serves), n.openWants(n.weakWants))
+}
+
+// pairBySlots gives a stopped guest's cards the names that udev would make up for
+// them. Other hardware had such names too, so that counts only if it leaves no
+// card beside a want, and no address behind for the sake of DHCP.
+func (n *network) pairBySlots() {
+	guessed := n.freeCards()
+	n.pairWhere(n.wants, func(c *card, w *want) bool { return isLikelyCalled(c, w) && !w.rejects(c) })
+	guessed = slices.DeleteFunc(guessed, func(c *card) bool { return !c.settled })
+	open := n.openWants(n.wants)
+	onlyDHCP := slices.ContainsFunc(guessed, func(c *card) bool { return !c.want.static() })
+	if len(open) > 0 && len(n.freeCards()) > 0 || onlyDHCP && slices.ContainsFunc(open, (*want).static) {
+		for _, c := range guessed {
+			c.want.card = nil
+			c.settled, c.want, c.name = false, nil, ""
+		}
+	}
 }
 
 func (n *network) findWants() {
@@ -90,6 +115,8 @@ func (n *network) findWants() {
 		switch {
 		case len(p.Match.MACs) > 0:
 			add(&n.wants, "", asName(p.ID), p)
+		case example != "" && p.Static() && len(n.cards) == 1 && !n.cards[0].isSurelyCalled(p.Match.Names):
+			add(&n.wants, example, example, p)
 		case example == "" || slices.ContainsFunc(n.cards, func(c *card) bool { return c.mayBeCalled(p.Match.Names) }):
 		case p.Static(): // Its pattern fits no card, so one needs a name that it does fit.
 			add(&n.wants, example, example, p)
@@ -196,7 +223,7 @@ func (n *network) wasCalled(c *card, w *want) bool {
 // bond, under any name. DHCP for any card says nothing of which card this is.
 func (n *network) settleByPatterns() {
 	for _, p := range n.live {
-		if !p.Static() || p.Match.Name() != "" {
+		if !p.Static() || p.Match.Name() != "" || slices.ContainsFunc(n.wants, func(w *want) bool { return w.name != "" && w.has(p) }) {
 			continue
 		}
 		cards := slices.DeleteFunc(n.freeCards(), func(c *card) bool { return !c.gets(p) })
@@ -209,9 +236,16 @@ func (n *network) settleByPatterns() {
 }
 
 func (n *network) pairIfOnly(cards []*card, wants []*want) {
-	if len(cards) == 1 && len(wants) == 1 && !n.isAnothers(wants[0], cards[0]) {
+	if len(cards) == 1 && len(wants) == 1 && !n.isAnothers(wants[0], cards[0]) && !n.isKeptDown(cards[0]) {
 		join(cards[0], wants[0])
 	}
+}
+
+// isKeptDown reports whether somebody's profile for c's very address does not start it.
+func (n *network) isKeptDown(c *card) bool {
+	return slices.ContainsFunc(n.Profiles, func(p netconf.Profile) bool {
+		return p.Kind == netconf.Ethernet && !p.AtBoot && !p.Unused && !p.Automatic && p.Match.HasMAC(c.MAC)
+	})
 }
 
 func (n *network) freeCards() []*card {

@@ -202,6 +202,84 @@ var networkCases = []networkCase{
 	},
 
 	{
+		name: "a bridge's port is left without a card", virtioPins: "a=ens3", warning: "ens192 (in /etc/network/interfaces), so the guest will not have that port",
+		files: tree{interfacesFile: "auto ens3\niface ens3 inet dhcp\n" + staticStanza("br0", 10) + "  bridge_ports ens192\n"},
+	},
+	{
+		name: "a slip in the setting", setting: []protocol.NICName{{MAC: macA, Name: "ens129"}}, pins: "a=ens129", warning: "no network card is left for ens192",
+		files: tree{ifcfgDir + "ens192": "DEVICE=ens192\nBOOTPROTO=dhcp"},
+	},
+	{
+		name: "stopped, a slot does not outweigh an address", nics: e1000s(""), blocker: "not certain",
+		files: tree{ifcfgDir + "ens3": "DEVICE=ens3\nBOOTPROTO=dhcp", ifcfgDir + "ens192": "DEVICE=ens192\nIPADDR=192.0.2.10"},
+	},
+	{
+		name: "stopped, one slot fits by chance", nics: e1000s("", ""), blocker: "not certain",
+		files: tree{interfacesFile: staticStanza("enp0s4", 10) + staticStanza("enp0s8", 11)},
+	},
+	{
+		name: "the kernel's names, and two new addresses", nics: e1000s("eth0", "eth1"), blocker: "not certain",
+		files: tree{ifcfgDir + "eth0": "DEVICE=eth0\nHWADDR=" + oldMAC, ifcfgDir + "eth1": "DEVICE=eth1\nHWADDR=" + oldMAC2},
+	},
+	{
+		name: "an installer's profile is not NetworkManager's own", blocker: "not certain",
+		files: tree{
+			keyfileDir + "a": keyfile("id=ens192\ninterface-name=ens192\nautoconnect-priority=-999", ""),
+			keyfileDir + "b": keyfile("interface-name=ens224", manualIPv4),
+		},
+	},
+	{
+		name: "NetworkManager makes no new profile", virtioPins: "a=ens3", mended: []string{keyfileDir + "a"},
+		files: tree{
+			keyfileDir + "a": keyfile("id=Wired connection 1", "[ethernet]\nmac-address="+oldMAC),
+			"/usr/lib/NetworkManager/conf.d/00-server.conf": "[main]\nno-auto-default=*\n",
+		},
+	},
+	{
+		name: "a VLAN with its card's old address", pins: "a=ens192", mended: []string{ifcfgDir + "ens192", ifcfgDir + "ens192.100"},
+		files: tree{ifcfgDir + "ens192": "DEVICE=ens192\nHWADDR=" + oldMAC, ifcfgDir + "ens192.100": "DEVICE=ens192.100\nVLAN=yes\nHWADDR=" + oldMAC},
+	},
+	{
+		name: "a VLAN that only an old address ties to a card", nics: e1000s("ens3", "ens4"), blocker: "the VLAN in",
+		files: tree{keyfileDir + "a": "[connection]\ntype=vlan\n[vlan]\nid=100\n[ethernet]\nmac-address=" + oldMAC},
+	},
+	{
+		name: "a command that makes another device", pins: "a=ens192",
+		files: tree{interfacesFile: staticStanza("ens192", 10) + "  pre-up ip link add link ens192 name mv0 type macvlan\n  pre-up ip link add dummy0 type dummy\n"},
+	},
+	{name: "a name that only the file has", pins: "a=ens192", files: tree{ifcfgDir + "ens192": "NAME=ens192\nUUID=1\nHWADDR=" + macA}},
+	{
+		name: "stopped, with a pattern that may not fit", nics: e1000s(""), pins: "a=enp0",
+		files: tree{netplanFile: ethernets("lan: {match: {name: 'enp*'}, addresses: [192.0.2.10/24]}")},
+	},
+	{
+		name: "a list of ports", nics: e1000s("ens3", "ens4"), setting: []protocol.NICName{{MAC: macA, Name: "ens192"}}, pins: "a=ens192 b=ens224",
+		files: tree{networkdDir + "a.network": "[Match]\nName=ens192 ens224\n[Network]\nBond=bond0"},
+	},
+	{
+		name: "a list of ports by address", nics: e1000s("ens3", "ens4"), virtioPins: "a=ens3 b=ens4", mended: []string{networkdDir + "a.network"},
+		files: tree{networkdDir + "a.network": "[Match]\nMACAddress=" + macA + " " + oldMAC2 + "\n[Network]\nBond=bond0"},
+	},
+	{
+		name: "a template's address is not revived", nics: e1000s("eth0"), virtioPins: "a=eth0",
+		files: tree{
+			ifcfgDir + "eth0": "DEVICE=eth0\nBOOTPROTO=dhcp\nHWADDR=" + macA, ifcfgDir + "eth0-20190301": "DEVICE=eth0\nIPADDR=192.0.2.10\nHWADDR=" + oldMAC,
+		},
+	},
+	{
+		name: "a card that is down on purpose", blocker: "not certain",
+		files: tree{ifcfgDir + "ens3": "DEVICE=ens3\nONBOOT=no\nHWADDR=" + macA, ifcfgDir + "ens256": "DEVICE=ens256\nIPADDR=192.0.2.10\nHWADDR=" + oldMAC},
+	},
+	{
+		name: "ifupdown is installed, and turned off", pins: "a=ens192",
+		files: tree{
+			interfacesFile: staticStanza("ens33", 11), networkdDir + "a.network": "[Match]\nName=ens192\n[Network]\nAddress=192.0.2.10/24",
+			"/sbin/ifup": "", "/usr/lib/systemd/system/networking.service": "", "/usr/lib/systemd/systemd-networkd": "",
+			"/etc/systemd/system/multi-user.target.wants/systemd-networkd.service": "",
+		},
+	},
+
+	{
 		name: "a list of drivers", virtioBlocker: "`driver: vmxnet3, e1000`, which would not work on virtio",
 		files: tree{netplanFile: ethernets("lan:\n      match:\n        driver:\n          - vmxnet3\n          - e1000\n      addresses: [192.0.2.10/24]")},
 	},

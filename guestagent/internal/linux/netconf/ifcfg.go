@@ -3,6 +3,7 @@ package netconf
 import (
 	"cmp"
 	"path"
+	"slices"
 	"strings"
 )
 
@@ -33,9 +34,11 @@ func readIfcfg(file string, data []byte) ([]Profile, error) {
 	p.Match.Paths = keyfileGlobs(strings.Fields(get("MATCH_PATH")))
 
 	device := get("DEVICE")
-	// The scripts fall back on the file's name. NetworkManager, which writes a
-	// UUID, would put such a profile on any card.
-	if device == "" && p.Match.MACs == nil && p.UUID == "" {
+	// The scripts fall back on the file's name. NetworkManager, which writes a UUID,
+	// would put such a profile on any card, but routes and firewall rules may still
+	// use the name that an installer gave to the file and the profile.
+	scripts := p.Match.MACs == nil && (p.UUID == "" || strings.EqualFold(get("NM_CONTROLLED"), "no"))
+	if device == "" && (scripts || get("NAME") == suffix && isCardName(suffix)) {
 		device, _, _ = strings.Cut(suffix, "-range")
 	}
 	if device, _, p.Secondary = strings.Cut(device, ":"); device != "" {
@@ -67,4 +70,10 @@ func readIfcfg(file string, data []byte) ([]Profile, error) {
 	}
 	p.markAutomatic(p.ID, get("AUTOCONNECT_PRIORITY"))
 	return []Profile{p}, nil
+}
+
+// isCardName reports whether the kernel or udev could have made a name up.
+func isCardName(name string) bool {
+	digit := strings.IndexAny(name, "0123456789")
+	return digit > 0 && slices.Contains([]string{"eth", "em", "eno", "ens", "enp"}, name[:digit])
 }

@@ -149,7 +149,7 @@ func (s *stanza) profile(options settings) Profile {
 			p.DHCP = true
 		case o.key == "bond-mode" && p.Master == "":
 			p.Kind = Bond
-		case o.key == "pre-up" && makesDevice(o.value), o.key == "ovs-type" && o.value == "OVSIntPort", o.key == "vrf-table", o.key == "link-type":
+		case o.key == "pre-up" && makesDevice(o.value, device), o.key == "ovs-type" && o.value == "OVSIntPort", o.key == "vrf-table", o.key == "link-type":
 			p.Kind = Other
 		}
 	}
@@ -170,9 +170,16 @@ func (s *stanza) profile(options settings) Profile {
 }
 
 // makesDevice reports whether a command creates the stanza's own device.
-func makesDevice(command string) bool {
+func makesDevice(command, device string) bool {
 	return slices.ContainsFunc([]string{"link add", "tuntap add", "tunnel add", "addbr", "tunctl"}, func(verb string) bool {
-		_, rest, found := strings.Cut(command, verb)
-		return found && !strings.Contains(rest, "link $IFACE")
+		_, rest, _ := strings.Cut(command, verb)
+		words := strings.Fields(rest[:strings.IndexAny(rest+";", ";&|")])
+		for i, word := range words {
+			// After "link" comes the device that the new one is built on.
+			if word = strings.Trim(word, `"{}$`); (word == device || word == "IFACE") && (i == 0 || words[i-1] != "link") {
+				return true
+			}
+		}
+		return false
 	})
 }

@@ -74,7 +74,9 @@ func keyfileGlobs(patterns []string) Globs {
 }
 
 // markAutomatic goes by the priority too, because the name is translated. Once
-// someone has given such a profile an address, it is theirs.
+// someone has given such a profile an address, it is theirs. Red Hat's installer
+// leaves that priority as well, on profiles that it names after their cards.
 func (p *Profile) markAutomatic(name, priority string) {
-	p.Automatic = p.DHCP && len(p.Addresses) == 0 && (priority == "-999" || strings.HasPrefix(strings.ToLower(name), "wired connection"))
+	made := priority == "-999" && name != p.Match.Name() || strings.HasPrefix(strings.ToLower(name), "wired connection")
+	p.Automatic = made && p.DHCP && len(p.Addresses) == 0
 }

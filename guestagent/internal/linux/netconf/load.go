@@ -46,6 +46,11 @@ func Load(files Files) Config {
 	l.loadEach(CloudInit, files.Glob("/var/lib/cloud/instance/network-config.json"), readCloudInit)
 
 	l.Profiles = stack(l.Profiles)
+	if !makesProfiles(files) {
+		for i := range l.Profiles {
+			l.Profiles[i].Automatic = false // Nothing would take its place.
+		}
+	}
 	unused := unusedManagers(files, l.Profiles)
 	for i, p := range l.Profiles {
 		l.Profiles[i].Unused = unused(p.Manager)

@@ -41,6 +41,8 @@ func presences(files Files, profiles []Profile) map[Manager]presence {
 	}
 	if files.Resolve("/etc/systemd/system/networking.service") == "/dev/null" {
 		found[Ifupdown] = absent
+	} else if files.Exists("/lib/systemd/system/networking.service") && !startsUnit(files, "networking") {
+		found[Ifupdown] = min(found[Ifupdown], installed)
 	}
 	// netplan starts networkd, which then reads its own files too.
 	if found[Netplan] == enabled && slices.ContainsFunc(profiles, func(p Profile) bool { return p.Manager == Netplan }) {
@@ -76,4 +78,16 @@ func unusedManagers(files Files, profiles []Profile) func(Manager) bool {
 
 func startsByLink(files Files) bool {
 	return len(files.Glob("/etc/systemd/system/*.wants/NetworkManager.service")) > 0
+}
+
+// makesProfiles reports whether NetworkManager would give a new card DHCP by itself.
+func makesProfiles(files Files) bool {
+	const etc, lib = "/etc/NetworkManager/", "/usr/lib/NetworkManager/"
+	var all settings
+	for _, file := range files.Glob(lib+"conf.d/*.conf", etc+"NetworkManager.conf", etc+"conf.d/*.conf") {
+		data, _ := files.Read(file) // One that is damaged says nothing, to NetworkManager too.
+		more, _ := parseINI(file, data, glib)
+		all = append(all, more...)
+	}
+	return all.get("main", "no-auto-default") != "*"
 }
