@@ -64,10 +64,9 @@ func (s Service) openRC() manager {
 	script := "/etc/init.d/" + name
 	return manager{
 		file: script, text: openRCScript, mode: 0o755,
-		links: []string{"/etc/runlevels/default/" + name},
-		// Without --nodeps it would also start whatever the guest has left stopped.
-		restart: []program.Command{program.New(s.path(script), "--nodeps", "restart")},
-		stop:    []program.Command{program.New(s.path(script), "--nodeps", "stop")},
+		links:   []string{"/etc/runlevels/default/" + name},
+		restart: []program.Command{program.New(s.path(script), "restart")},
+		stop:    []program.Command{program.New(s.path(script), "stop")},
 	}
 }
 
