@@ -26,10 +26,11 @@ var image = lab.Image{
 		echo 'modprobe -a e1000 dm_mod' >/etc/on-boot`,
 }
 
-// devices are two cards, and two blank disks that the guest calls sdb and vda.
+// devices are two cards, and three blank disks. The kernel names the two on IDE in
+// either order, so the root is not among them.
 func devices(t *testing.T, l *lab.Libvirtd) string {
 	xml := strings.Repeat(`<interface type='user'><model type='e1000'/><rom enabled='no'/></interface>`, 2)
-	for dev, bus := range map[string]string{"hdb": "ide", "vda": "virtio"} {
+	for dev, bus := range map[string]string{"hda": "ide", "hdb": "ide", "vda": "virtio"} {
 		file := filepath.Join(l.Dir, dev+".raw")
 		lab.Run(t, "truncate", "-s", "32M", file)
 		l.Give(file)
@@ -64,7 +65,10 @@ func TestReadersAgreeWithTheRealPrograms(t *testing.T) {
 		t.Fatal("no package has tests with the tag")
 	}
 	l := lab.StartLibvirtd(t)
-	vm := l.Boot(lab.Guest{Image: &image, Files: files, MemoryMiB: 768, Devices: devices(t, l), Cmdline: "vmprep.lab.peers"})
+	vm := l.Boot(lab.Guest{
+		Image: &image, Root: lab.Drive{Dev: "vdb", Bus: "virtio"}, Files: files,
+		MemoryMiB: 768, Devices: devices(t, l), Cmdline: "vmprep.lab.peers",
+	})
 	for _, program := range slices.Sorted(maps.Keys(files)) {
 		out, code := vm.TryExec("cd /tmp; " + program + " -test.run ^TestPeer -test.v")
 		if code != 0 || !strings.Contains(out, "--- PASS") {

@@ -25,7 +25,7 @@ func inPeerVM(t *testing.T) peerVM {
 		t.Fatal("this test writes to disks, and runs only in the VM of vmtests/peers")
 	}
 	vm := peerVM{t}
-	vm.sh(`rm -rf /etc/lvm/*; for d in sdb vda; do dd if=/dev/zero of=/dev/$d bs=1M count=2 conv=fsync; done`)
+	vm.sh(`grep -x blank-vda /sys/block/vda/serial; rm -rf /etc/lvm/*; for d in sdb vda; do dd if=/dev/zero of=/dev/$d bs=1M count=2 conv=fsync; done`)
 	return vm
 }
 
@@ -147,7 +147,7 @@ func TestPeerUdevRulesForDisks(t *testing.T) {
 		`KERNEL=="sd?"`, `KERNEL=="[sv]d*"`, `KERNEL=="sdb|vdb|vda"`, `KERNEL!="vd*"`, `KERNEL=="?d[!z]"`, `KERNEL=="[!v]d*"`,
 		"KERNEL==\"sd*\", \\\n# a comment\n  ACTION==\"add\"", `KERNEL = = "sd*"`, `SUBSYSTEM=="block" KERNEL=="s*"`,
 		`SUBSYSTEM=="block", SUBSYSTEMS=="scsi"`, `SUBSYSTEM=="block", ENV{ID_BUS}=="ata"`, `SUBSYSTEM=="block", ATTRS{model}=="QEMU HARDDISK"`,
-		`ENV{ID_SERIAL}=="QEMU_HARDDISK_blank-hdb"`, `SUBSYSTEM=="block", ENV{DEVTYPE}=="disk"`, `SUBSYSTEM=="block", ATTRS{vendor}=="NETAPP"`,
+		`ENV{ID_SERIAL}=="QEMU_HARDDISK_blank-*"`, `SUBSYSTEM=="block", ENV{DEVTYPE}=="disk"`, `SUBSYSTEM=="block", ATTRS{vendor}=="NETAPP"`,
 		"KERNEL!=\"sd*\", GOTO=\"end\"\nACTION==\"add\"",
 	}
 	var rules []string
