@@ -1,3 +1,5 @@
+//go:build soak
+
 // Package peers checks the guest agent's readers against the programs whose
 // files they read. The checks sit beside the readers, under the build tag
 // "peer". They make volumes and rename cards, so they run in a throwaway VM.
@@ -59,7 +61,7 @@ func programs(t *testing.T) map[string][]byte {
 	return built
 }
 
-func TestReadersAgreeWithTheRealPrograms(t *testing.T) {
+func TestSoakReadersAgreeWithTheRealPrograms(t *testing.T) {
 	files := programs(t)
 	if len(files) == 0 {
 		t.Fatal("no package has tests with the tag")
