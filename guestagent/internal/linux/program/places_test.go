@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -25,7 +26,7 @@ func unrunnable(t *testing.T) string {
 
 func TestAProgramRunsFromTheFirstPlaceThatAllowsIt(t *testing.T) {
 	dir := t.TempDir()
-	all := append(places()[:2], folder("/absent"), folder(dir))
+	all := slices.Concat(places()[:2], []place{folder("/absent"), folder(dir)})
 	for denied, want := range []string{"/memfd:vmprep-guest", dir + "/vmprep."} {
 		var out []byte
 		tries := 0
