@@ -49,7 +49,10 @@ func survey(disks []protocol.ScratchDisk) (storage, error) {
 			return s, err
 		}
 	}
-	return s, s.addLogicalVolumes()
+	if err := s.addLogicalVolumes(); err != nil {
+		return s, err
+	}
+	return s, aliasNumbers("/sys/dev/block", "/dev/block")
 }
 
 // addDisk adds a disk's partitions, or else the whole of it.
@@ -116,6 +119,19 @@ func (s *storage) close(name, why string) { s.closed = append(s.closed, name+": 
 func alias(node, name string) {
 	_ = os.MkdirAll(filepath.Dir(name), 0o755)
 	_ = os.Symlink(node, name)
+}
+
+// aliasNumbers links each block device's number to its node, as udev would.
+// Host-only dracut finds what lies under the root by those links, and without
+// them leaves out LVM.
+func aliasNumbers(sysDir, dir string) error {
+	devices, err := os.ReadDir(sysDir)
+	for _, device := range devices {
+		if target, err := os.Readlink(filepath.Join(sysDir, device.Name())); err == nil {
+			alias(nodeOf(target), filepath.Join(dir, device.Name()))
+		}
+	}
+	return err
 }
 
 func (s *storage) addLogicalVolumes() error {

@@ -4,6 +4,8 @@ package offline
 
 import (
 	"errors"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -19,6 +21,24 @@ func TestTheKernelArgumentAloneMakesNoScratchVM(t *testing.T) {
 	t.Setenv(name, value)
 	if InScratchVM() {
 		t.Errorf("a process that is not the first takes itself for a scratch VM")
+	}
+}
+
+func TestEveryBlockDeviceIsFoundByItsNumber(t *testing.T) {
+	sys, dir := t.TempDir(), filepath.Join(t.TempDir(), "block")
+	devices := map[string]string{"254:0": "vda", "254:2": "vda/vda2", "253:0": "dm-0"}
+	for number, name := range devices {
+		if err := os.Symlink("../../devices/virtual/block/"+name, filepath.Join(sys, number)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if err := aliasNumbers(sys, dir); err != nil {
+		t.Fatal(err)
+	}
+	for number, name := range devices {
+		if got, err := os.Readlink(filepath.Join(dir, number)); got != "/dev/"+filepath.Base(name) {
+			t.Errorf("%s leads to %q: %v", number, got, err)
+		}
 	}
 }
 
