@@ -128,6 +128,7 @@ func TestAGuestWithNoexecMounts(t *testing.T) {
 
 func TestAGuestWithSystemd(t *testing.T) {
 	good := newDisc(t, later, agentOfRelease(t, later), protocol.Plan{})
+	prep := newDisc(t, release.Version, thisAgent(t), protocol.Plan{})
 	t.Parallel()
 	h := boot(t, &lab.Debian, map[string][]byte{})
 	if out := h.Exec(builtAgent + " scan"); !strings.Contains(out, "open-vm-tools") {
@@ -151,5 +152,19 @@ func TestAGuestWithSystemd(t *testing.T) {
 
 	if left := h.Exec("vmprep-guest service uninstall >/dev/null; pidof vmprep-guest || find /etc /usr/local -name 'vmprep*'"); left != "" {
 		t.Errorf("the uninstall left %s", left)
+	}
+
+	t.Log("From the moment that a prep has locked the drive, udev grants no eject.")
+	h.Exec(`printf '#!/bin/sh\nexec sleep 999\n' >/usr/local/sbin/dpkg; chmod +x /usr/local/sbin/dpkg`)
+	h.Virsh("change-media", "hdc", prep.path, "--insert", "--live")
+	h.Exec(builtAgent + " run --detach")
+	h.await("the step after the lock", func(m protocol.Message) bool { return m.Step != nil && m.Step.Name == "plan" })
+	if out, err := h.libvirtd.TryVirsh("change-media", h.Name, "hdc", "--eject", "--live"); err == nil {
+		t.Errorf("the host ejected the disc: %s", out)
+	}
+	h.WaitFor("grep -qx -- -1 /sys/block/sr0/events_poll_msecs")
+	h.Exec("dd if=/dev/sr0 of=/dev/null count=1 iflag=nonblock; udevadm settle")
+	if strings.Contains(h.Virsh("dumpxml"), "tray='open'") {
+		t.Error("the tray has opened")
 	}
 }

@@ -24,8 +24,9 @@ const builtAgent = "/lab/vmprep-guest"
 // A host is a VM and the far end of its serial port.
 type host struct {
 	*lab.VM
-	t    *testing.T
-	port string
+	t        *testing.T
+	libvirtd *lab.Libvirtd
+	port     string
 
 	mu    sync.Mutex
 	conn  net.Conn
@@ -34,7 +35,7 @@ type host struct {
 
 func boot(t *testing.T, image *lab.Image, files map[string][]byte) *host {
 	l := lab.StartLibvirtd(t)
-	h := &host{t: t, port: filepath.Join(l.Dir, "port.sock")}
+	h := &host{t: t, libvirtd: l, port: filepath.Join(l.Dir, "port.sock")}
 	files[builtAgent] = thisAgent(t)
 	h.VM = l.Define(lab.Guest{Image: image, Files: files, Devices: `<channel type='unix'>
 		<source mode='bind' path='` + h.port + `'/><target type='virtio' name='` + protocol.PortName + `'/></channel>`})
