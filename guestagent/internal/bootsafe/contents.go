@@ -8,7 +8,6 @@ import (
 	"io"
 	"maps"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -16,17 +15,18 @@ import (
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/initramfs"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/lvmconf"
 	"github.com/vmprep/vmprep/protocol"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 var (
 	// settingsFile matches the files in an image that can name a disk.
-	settingsFile = regexp.MustCompile(`^(conf/(initramfs\.conf|param\.conf|conf\.d/.+)|cryptroot/crypttab|` +
+	settingsFile = lazyregexp.New(`^(conf/(initramfs\.conf|param\.conf|conf\.d/.+)|cryptroot/crypttab|` +
 		`etc/(crypttab|fstab|cmdline|cmdline\.d/.+))$`)
-	moduleFile = regexp.MustCompile(`\.ko(\.\w+)?$`)
+	moduleFile = lazyregexp.New(`\.ko(\.\w+)?$`)
 	// rootModule and rootProgram match what an image may need to reach the root.
-	rootModule    = regexp.MustCompile(`/(fs|drivers/(ata|ide|scsi|block|md|nvme|message|virtio|xen|hv))/`)
-	storageDriver = regexp.MustCompile(`/drivers/(ata|ide|scsi|block|nvme|message)/`)
-	rootProgram   = regexp.MustCompile(`^(init|s?bin/(lvm|mdadm|cryptsetup|multipath|zpool)|lib/systemd/systemd-cryptsetup)$`)
+	rootModule    = lazyregexp.New(`/(fs|drivers/(ata|ide|scsi|block|md|nvme|message|virtio|xen|hv))/`)
+	storageDriver = lazyregexp.New(`/drivers/(ata|ide|scsi|block|nvme|message)/`)
+	rootProgram   = lazyregexp.New(`^(init|s?bin/(lvm|mdadm|cryptsetup|multipath|zpool)|lib/systemd/systemd-cryptsetup)$`)
 )
 
 // contents is what matters of an initramfs.

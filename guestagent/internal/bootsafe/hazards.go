@@ -5,11 +5,11 @@ package bootsafe
 import (
 	"context"
 	"path"
-	"regexp"
 	"strings"
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/protocol/fault"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // A hazard is a setting that would break on virtio, and that only the guest's
@@ -59,7 +59,7 @@ func hazardIn(name string) func(text string) string {
 
 func oneLine(text string) string { return strings.Join(strings.Fields(text), " ") }
 
-func matching(pattern string) func(string) string { return regexp.MustCompile(pattern).FindString }
+func matching(pattern string) func(string) string { return lazyregexp.New(pattern).FindString }
 
 func (p *plan) checkHazards(context.Context) error {
 	p.findHazards(diskHazards)

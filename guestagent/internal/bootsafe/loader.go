@@ -5,18 +5,18 @@ package bootsafe
 import (
 	"context"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/guestagent/internal/linux/rootfs"
 	"github.com/vmprep/vmprep/protocol/fault"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // needsNoProof matches what a menu can load that is no kernel's own initramfs:
 // microcode, tuned's overlay, and the rescue image that has every driver.
-var needsNoProof = regexp.MustCompile(`ucode|microcode|tuned[_-]initrd|-0-rescue-`)
+var needsNoProof = lazyregexp.New(`ucode|microcode|tuned[_-]initrd|-0-rescue-`)
 
 // checkMenus shows that the guest boots from menus that can be edited, and that
 // those load only the images that will be checked.

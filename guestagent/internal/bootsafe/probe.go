@@ -7,7 +7,6 @@ import (
 	"errors"
 	"os/exec"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/vmprep/vmprep/guestagent/internal/agent"
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/bootconf"
 	"github.com/vmprep/vmprep/protocol"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // probeLimit bounds blkid, which waits on a disk that does not answer.
@@ -22,8 +22,8 @@ const probeLimit = 2 * time.Minute
 
 var (
 	// notADisk matches optical and floppy drives, and devices in memory or files.
-	notADisk = regexp.MustCompile(`^(sr|fd|loop|z?ram|nbd)\d`)
-	blkidTag = regexp.MustCompile(` (\w+)="((?:[^"\\]|\\.)*)"`)
+	notADisk = lazyregexp.New(`^(sr|fd|loop|z?ram|nbd)\d`)
+	blkidTag = lazyregexp.New(` (\w+)="((?:[^"\\]|\\.)*)"`)
 )
 
 // PrepareRunning is [Guest.Prepare] for the system that this program runs on.

@@ -5,19 +5,20 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 var (
 	// deviceArg matches the kernel arguments that take a tag such as UUID=x,
 	// and the initramfs-tools settings of the same names.
-	deviceArg = regexp.MustCompile(`(?i)((?:^|[\s"'=])(?:root|resume|mount\.usr)=["']?)(/dev/[^\s"',;]+)`)
+	deviceArg = lazyregexp.New(`(?i)((?:^|[\s"'=])(?:root|resume|mount\.usr)=["']?)(/dev/[^\s"',;]+)`)
 	// rawArg matches the kernel's other ways to name a disk by its bus: by
 	// device number, and without /dev.
-	rawArg = regexp.MustCompile(`(?:^|[\s"'=])((?:root|resume)=(?:\d+:\d+|(?:0x)?[0-9a-f]{3,}|(?:[shv]|xv)d[a-z]+\d*))(?:$|[\s"'])`)
+	rawArg = lazyregexp.New(`(?:^|[\s"'=])((?:root|resume)=(?:\d+:\d+|(?:0x)?[0-9a-f]{3,}|(?:[shv]|xv)d[a-z]+\d*))(?:$|[\s"'])`)
 	// noUUID makes the next grub-mkconfig put bus names back.
-	noUUID = regexp.MustCompile(`^(\s*(?:export\s+)?GRUB_DISABLE_(?:LINUX_)?UUID=["']?)true\b`)
+	noUUID = lazyregexp.New(`^(\s*(?:export\s+)?GRUB_DISABLE_(?:LINUX_)?UUID=["']?)true\b`)
 )
 
 // BusArgs returns the arguments of a kernel command line that depend on a bus.

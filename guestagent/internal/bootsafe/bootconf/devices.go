@@ -9,11 +9,11 @@ import (
 	"errors"
 	"fmt"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/vmprep/vmprep/guestagent/internal/bootsafe/multipath"
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // An Edit returns a file's new contents, or says which line it cannot make safe.
@@ -98,16 +98,16 @@ func (s Storage) tagFor(arg, device string) (string, error) {
 }
 
 var (
-	devicePath = regexp.MustCompile(`/dev/+[^\s"',;]+`)
+	devicePath = lazyregexp.New(`/dev/+[^\s"',;]+`)
 	// The end of the pattern admits globs, and rules out volume groups with
 	// names like "hdd".
-	busName = regexp.MustCompile(`^/dev/(` +
+	busName = lazyregexp.New(`^/dev/(` +
 		`([shv]|xv)d[a-z]{0,2}\d*($|[^\w/-])|nvme\d+n\d+|block/|disk/by-(path|id|diskseq)/)`)
-	emulatedDisk = regexp.MustCompile(`^/dev/(?:[sh]|xv)d([a-z]+\d*)$`)
+	emulatedDisk = lazyregexp.New(`^/dev/(?:[sh]|xv)d([a-z]+\d*)$`)
 	// These links are made from what is on the disk, or from its address on a SAN.
-	contentID = regexp.MustCompile(`^/dev/disk/(by-id/(dm-name|dm-uuid-(LVM|CRYPT)|md-name|md-uuid|lvm-pv-uuid|ptuuid)|by-path/(ip|(.*-)?fc))-`)
+	contentID = lazyregexp.New(`^/dev/disk/(by-id/(dm-name|dm-uuid-(LVM|CRYPT)|md-name|md-uuid|lvm-pv-uuid|ptuuid)|by-path/(ip|(.*-)?fc))-`)
 	// safeID needs no quoting in any of the files.
-	safeID = regexp.MustCompile(`^[\w-]+$`)
+	safeID = lazyregexp.New(`^[\w-]+$`)
 
 	errAbsent = errors.New("is not a disk that this guest has now")
 )

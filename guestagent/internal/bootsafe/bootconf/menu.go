@@ -2,9 +2,10 @@ package bootconf
 
 import (
 	"bytes"
-	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // The menus of GRUB 2, GRUB legacy and extlinux, and Boot Loader Specification
@@ -16,11 +17,11 @@ var (
 	// Under Xen the kernel and its initramfs are both modules.
 	argsKeywords = []string{"linux", "linux16", "linuxefi", "kernel", "append", "options", "module", "module2"}
 
-	argsVariable = regexp.MustCompile(`(?i)^\s*(set\s+)?\w*(opts|options|args|cmdline|params)\w*=`)
+	argsVariable = lazyregexp.New(`(?i)^\s*(set\s+)?\w*(opts|options|args|cmdline|params)\w*=`)
 	// Debian's update-grub builds a legacy menu from comments like these.
-	magicComment = regexp.MustCompile(`^# (kopt\w*|defoptions|altoptions|xenkopt)=`)
+	magicComment = lazyregexp.New(`^# (kopt\w*|defoptions|altoptions|xenkopt)=`)
 	// startsLinux tells an entry from those for memory tests and the like.
-	startsLinux = regexp.MustCompile(`(^|[\s"'])root=|vmlinu[xz]`)
+	startsLinux = lazyregexp.New(`(^|[\s"'])root=|vmlinu[xz]`)
 )
 
 // An Entry is one way that a bootloader can start Linux.
@@ -94,7 +95,7 @@ func entries(data []byte, single bool, load EnvLoader) []Entry {
 	return slices.DeleteFunc(list, func(e Entry) bool { return e.Args == "" })
 }
 
-var grubDevice = regexp.MustCompile(`\([^)]*\)`)
+var grubDevice = lazyregexp.New(`\([^)]*\)`)
 
 func splitPaths(list string) []string {
 	list = strings.NewReplacer(`"`, "", "'", "").Replace(grubDevice.ReplaceAllString(list, ""))

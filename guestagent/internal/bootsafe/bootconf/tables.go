@@ -2,12 +2,13 @@ package bootconf
 
 import (
 	"errors"
-	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
-var word = regexp.MustCompile(`\S+`)
+var word = lazyregexp.New(`\S+`)
 
 // Fstab edits /etc/fstab.
 func Fstab(data []byte, storage Storage) ([]byte, error) {

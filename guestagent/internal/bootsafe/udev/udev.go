@@ -3,8 +3,9 @@ package udev
 
 import (
 	"path"
-	"regexp"
 	"strings"
+
+	"github.com/vmprep/vmprep/protocol/lazyregexp"
 )
 
 // Dirs are where rule files are, in order of precedence. Those in /run are left
@@ -25,7 +26,7 @@ type Pair struct {
 	Fold bool
 }
 
-var pair = regexp.MustCompile(`^[\s,]*(\w+)(?:\{([^}]*)\})?\s*([=!+\-:]?=)\s*(e|i|ei|ie)?"((?:\\"|[^"])*)"`)
+var pair = lazyregexp.New(`^[\s,]*(\w+)(?:\{([^}]*)\})?\s*([=!+\-:]?=)\s*(e|i|ei|ie)?"((?:\\"|[^"])*)"`)
 
 // Parse returns a file's rules. Like udev, it drops a rule that is malformed.
 func Parse(text string) []Rule {
