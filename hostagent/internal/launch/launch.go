@@ -31,13 +31,14 @@ const linuxLauncher = "/var/run/vmprep-disc/" + protocol.LauncherPath
 // linuxScript runs as root, so it takes only the disc whose digest is $1. A
 // drive can take a moment to notice its new disc. Starting a program is most of
 // what a launch costs, so mount makes its own folder where it can, and the
-// launcher, which is $0, runs in this shell.
+// launcher, which is $0, runs in this shell. SELinux may allow a mount only on a
+// folder that is labelled as a mount point.
 const linuxScript = `PATH=/usr/sbin:/usr/bin:/sbin:/bin
 d=${0%/*}
 for try in 1 2 3 4 5 6 7 8 9 10; do
 	for drive in /dev/sr*; do
 		mount -r -t iso9660 -o x-mount.mkdir "$drive" "$d" 2>/dev/null ||
-			why=$(exec 2>&1; mkdir -p "$d" && mount -r -t iso9660 "$drive" "$d") || continue
+			why=$(exec 2>&1; mkdir -p "$d" && { chcon -t mnt_t "$d" 2>/dev/null || :; } && mount -r -t iso9660 "$drive" "$d") || continue
 		if [ "$(sha256sum 2>/dev/null <"$d/` + protocol.ManifestPath + `")" = "$1  -" ]; then
 			(set -- --detach; . "$0")
 			status=$?

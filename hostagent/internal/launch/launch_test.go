@@ -11,13 +11,16 @@ import (
 
 // drive stands in for the commands that use the drive. Its disc is $DISC, and
 // its mount makes the folder only if $MKDIR is set, as busybox's does not.
+// With $SELINUX it takes only a folder that chcon has labelled.
 const drive = `mount() {
 	for dir; do :; done
 	case $MKDIR$* in 1*x-mount.mkdir*) mkdir -p "$dir" ;; *x-mount.mkdir*) return 1 ;; esac
 	[ -d "$DISC" ] || { echo "no medium" >&2; return 1; }
+	[ -z "$SELINUX" ] || [ -e "$dir.mnt_t" ] || return 1
 	[ -d "$dir" ] && cp "$DISC"/* "$dir"
 }
 umount() { for dir; do :; done; rm "$dir"/*; }
+chcon() { [ -n "$SELINUX" ] && : >"$3.$2"; }
 sleep() { :; }
 `
 
@@ -34,6 +37,7 @@ func TestTheLinuxScriptRunsOnlyTheHostsDisc(t *testing.T) {
 	}{
 		{"util-linux", "MKDIR=1", "ours", "vmprep.sh --detach\n", 3},
 		{"busybox", "MKDIR=", "ours", "vmprep.sh --detach\n", 3},
+		{"SELinux", "SELINUX=1", "ours", "vmprep.sh --detach\n", 3},
 		{"another disc", "MKDIR=1", "theirs", "no drive has the disc: \n", 1},
 		{"no disc", "DISC=", "ours", "no drive has the disc: no medium\n", 1},
 	} {
