@@ -53,6 +53,7 @@ func twoDisks(guest Guest, checkFirmware string) story {
 
 // This shows that the stand-in has the faults from which vmprep saves it.
 func TestSoakAGuestLikeUbuntuIsLostIfItsToolsAreRemovedByHand(t *testing.T) {
+	t.Parallel()
 	vm := Ubuntu.Arrive(t)
 	vm.Start()
 	const identity = "cat /etc/ssh/ssh_host_ed25519_key.pub"

@@ -31,6 +31,7 @@ type drivers struct{ disk, card string }
 var virtio = drivers{"virtio-pci", "virtio_net"}
 
 func (s story) run(t *testing.T) {
+	t.Parallel()
 	s.guest.Image.Build(t)
 	t.Run("prep", func(t *testing.T) {
 		t.Parallel()
