@@ -131,7 +131,7 @@ func (p *plan) build(ctx context.Context, k kernel, fresh string) error {
 	if err := os.WriteFile(sys.Local(fresh), nil, 0o600); err != nil {
 		return err
 	}
-	if err := sys.run(ctx, nil, nil, slices.Concat(k.contents.builder.command, []string{fresh, k.version})...); err != nil {
+	if err := runBuilder(ctx, sys, k, fresh); err != nil {
 		return err
 	}
 	c, err := p.readImage(ctx, fresh, k.version)
@@ -145,6 +145,28 @@ func (p *plan) build(ctx context.Context, k kernel, fresh string) error {
 	}
 	if flaw := cmp.Or(c.flaw(k, p.ready), c.loss(k.contents, needed)); flaw != "" {
 		return fmt.Errorf("the new image was discarded, because %s", flaw)
+	}
+	return nil
+}
+
+// runBuilder writes k's new image to fresh. Debian's SELinux policy keeps depmod
+// out of an ordinary temporary folder, so a builder that fails under SELinux
+// gets a second try in one that is labelled as the kernel's modules are.
+func runBuilder(ctx context.Context, sys system, k kernel, fresh string) error {
+	argv := slices.Concat(k.contents.builder.command, []string{fresh, k.version})
+	failure := sys.run(ctx, nil, nil, argv...)
+	if failure == nil || sys.Value("/sys/fs/selinux/enforce") != "1" {
+		return failure
+	}
+	const parent = "/var/tmp"
+	dir, err := os.MkdirTemp(sys.Local(parent), "vmprep-build-")
+	if err != nil {
+		return failure
+	}
+	defer os.RemoveAll(dir)
+	if rootfs.CopyLabel(dir, sys.Local(path.Join("/lib/modules", k.version))) != nil ||
+		sys.run(ctx, nil, nil, slices.Concat([]string{"env", "TMPDIR=" + path.Join(parent, filepath.Base(dir))}, argv)...) != nil {
+		return failure
 	}
 	return nil
 }

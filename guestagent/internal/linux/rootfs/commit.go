@@ -57,7 +57,12 @@ func (t *Tree) commit(e edit) error {
 	if err := MakeDirs(filepath.Dir(target), 0o755); err != nil {
 		return err
 	}
-	return atomicfile.Write(target, e.after, 0o644)
+	if err := atomicfile.Write(target, e.after, 0o644); err != nil {
+		return err
+	}
+	// SELinux takes what a service creates in /etc for that service's own state.
+	_ = CopyLabel(target, filepath.Dir(target)) // The label that it has still lets it be read.
+	return nil
 }
 
 // MakeDirs is [os.MkdirAll] that survives a power cut.
@@ -112,6 +117,14 @@ func CopyAttributes(f *os.File, model string) error {
 	}
 	if label := selinuxLabel(model); label != nil && !bytes.Equal(label, selinuxLabel(f.Name())) {
 		return unix.Fsetxattr(int(f.Fd()), selinuxAttribute, label, 0)
+	}
+	return nil
+}
+
+// CopyLabel gives target the SELinux label of model, if that has one.
+func CopyLabel(target, model string) error {
+	if label := selinuxLabel(model); label != nil && !bytes.Equal(label, selinuxLabel(target)) {
+		return unix.Lsetxattr(target, selinuxAttribute, label, 0)
 	}
 	return nil
 }
