@@ -19,7 +19,9 @@ func TestSoakAGuestLikeRHELComesBackTheSame(t *testing.T) {
 		mended: `test "$(getenforce)" = Enforcing; test ! -e /.autorelabel
 			stat -c %C /etc/canary | grep :tmp_t:
 			find / /boot -xdev -context '*:unlabeled_t:*' >/run/list; lacks . /run/list
-			find /boot /etc /usr /var/lib -xdev -cnewer /etc/canary >/run/changed; grep -q vmprep /run/changed
+			# Backups keep their originals' labels, and system.devices_new is LVM's own.
+			find /boot /etc /usr /var/lib -xdev -cnewer /etc/canary ! -path '/var/lib/vmprep-boot-backup/*' ! -name system.devices_new >/run/changed
+			grep -q vmprep /run/changed
 			echo /etc/canary >>/run/changed
 			xargs -d '\n' matchpathcon -V </run/changed | grep -v ' verified.$' >/run/list
 			grep '^/etc/canary has context' /run/list; lacks -v ^/etc/canary /run/list
