@@ -24,9 +24,10 @@ func firstCard() NIC { return bySlot(probeNICs(newSystem("/")))[0] }
 // withFiles gives the first card its kernel's name, and the VM some files, in
 // which $MAC and $PCI are that card's.
 func (vm peerVM) withFiles(files tree) {
+	// A rename would not do: udev keeps a name that a program has given.
+	vm.sh("modprobe -r e1000; modprobe e1000")
 	card := firstCard()
 	address, _ := card.pci()
-	vm.sh("busybox ip link set " + card.Name + " down; busybox ip link set " + card.Name + " name eth0")
 	for name, text := range files {
 		tree{name: strings.NewReplacer("$MAC", card.MAC, "$CAPS", strings.ToUpper(card.MAC), "$PCI", address.String()).Replace(text)}.write(vm.t, "/")
 	}
